@@ -1,0 +1,1 @@
+"""Frames and arrays in, blocks of rows out."""

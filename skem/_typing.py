@@ -1,0 +1,7 @@
+"""Type aliases used throughout the package."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]

@@ -1,0 +1,104 @@
+"""The warnings that a doubtful fit can give."""
+
+import inspect
+import warnings
+
+
+class SkemWarning(UserWarning):
+    """Base class of skem's warnings.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", skem.SkemWarning)  # refuse every doubtful fit
+    """
+
+
+class SingularCovarianceWarning(SkemWarning):
+    """A covariance matrix was singular or indefinite, and was regularised.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = skem.MissingMVNEstimator().fit([[1, 5], [2, 5], [4, 5]])
+    >>> caught[0].category.__name__
+    'SingularCovarianceWarning'
+    """
+
+
+class IdentifiabilityWarning(SkemWarning):
+    """The data do not determine some parameters. Their standard errors are NaN.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> X = [[1, None], [2, None], [None, 3], [None, 5]]
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = skem.MissingMVNEstimator().fit(X)
+    >>> caught[0].category.__name__
+    'IdentifiabilityWarning'
+    """
+
+
+class BoundaryWarning(SkemWarning):
+    """The maximum lies on the edge of the parameter space, such as a probability of 0.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = skem.MultinomialEM().fit([[3, 0, 5]])
+    >>> caught[0].category.__name__
+    'BoundaryWarning'
+    """
+
+
+class CollapsedComponentWarning(SkemWarning):
+    """A mixture component shrank onto too few distinct values, and its variance was floored.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = skem.GaussianMixtureEM(2, random_state=0).fit([[0], [0], [0], [7], [8], [9]])
+    >>> caught[0].category.__name__
+    'CollapsedComponentWarning'
+    """
+
+
+class SelectionWarning(SkemWarning):
+    """The genetic covariance or the goal of an index is at odds with itself or the data.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> index = skem.SelectionIndex([1.0], [[9.0]], phenotypic_covariance=[[4.0]])
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = index.fit([[1.0], [3.0]])
+    >>> caught[0].category.__name__
+    'SelectionWarning'
+    """
+
+
+class UnusedDataWarning(SkemWarning):
+    """Part of the data could not be used, such as a column with no values.
+
+    Examples
+    --------
+    >>> import warnings, skem
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = skem.RegressionImputer().fit([[1, None], [2, None], [4, None]])
+    >>> caught[0].category.__name__
+    'UnusedDataWarning'
+    """
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in skem or scikit-learn the call is."""
+    frame, level = inspect.currentframe(), 1
+    internal = {"skem", "sklearn", "joblib", "contextlib"}
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in internal:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
