@@ -1,0 +1,43 @@
+"""The default accelerator: Louis's matrices where they pay, and recent steps where they do not."""
+
+import numpy as np
+
+from skem._em.anderson import Anderson
+from skem._em.model import Point
+from skem._em.probe import Probe
+from skem._em.projection import Projection
+from skem._em.secant import Secant
+from skem._em.stopping import Progress
+
+# A fit by matrices evaluates them about this often.
+_EVALUATIONS = 4
+
+
+class Aitken:
+    kind = "aitken"
+
+    def __init__(self, probe: Probe, progress: Progress, warm: bool) -> None:
+        self._probe = probe
+        self._progress = progress
+        self._projection = Projection(probe, warm)
+        self._recent: Secant | Anderson | None = None
+        self._first_pass = probe.n_passes
+        cost = probe.model.information_cost
+        self._budget = _EVALUATIONS * (cost + 1)
+        self._by_matrices = cost <= 1 or (warm and probe.model.information_is_trivial)
+
+    def advance(self, point: Point) -> Point | None:
+        if self._recent is None:
+            self._recent = Anderson(self._probe) if point.score is None else Secant(self._probe)
+            self._first_pass = self._probe.n_passes
+        self._by_matrices = self._by_matrices or self._matrices_pay(point)
+        method = self._projection if self._by_matrices else self._recent
+        self.kind = method.kind
+        return method.advance(point)
+
+    def _matrices_pay(self, point: Point) -> bool:
+        # Conjugate directions need about 1 / sqrt(1 - λ) passes for every two digits.
+        digits = np.log10(max(self._progress.still_to_gain(point) / 1e-8, 1.0))
+        ahead = digits / 2 / np.sqrt(self._progress.gap)
+        spent = self._probe.n_passes - self._first_pass
+        return bool(ahead > self._budget or spent > 2 * self._budget)

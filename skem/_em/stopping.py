@@ -1,0 +1,46 @@
+"""Estimate the log-likelihood still to gain from the steps taken so far."""
+
+from collections import deque
+
+import numpy as np
+
+from skem._em.model import EPS, Point
+
+_MEMORY = 30
+
+
+class Progress:
+    """At rate λ, the gain still to come is that of the next EM step divided by about 1 - λ."""
+
+    def __init__(self) -> None:
+        self._gaps: deque[float] = deque(maxlen=_MEMORY)
+        self._gain_per_square = np.inf
+
+    @property
+    def gap(self) -> float:
+        """1 - λ for the slowest direction that recent moves have shown."""
+        return min(self._gaps, default=1.0)
+
+    def record(self, before: Point, after: Point) -> None:
+        move = np.linalg.norm(after.params - before.params)
+        step = np.linalg.norm(before.step)
+        if move == 0 or step == 0:
+            return
+        change = np.linalg.norm(after.step - before.step)
+        self._gaps.append(float(np.clip(change / move, 1e-12, 1.0)))
+        # A gain lost in rounding only bounds the ratio, which then carries over from earlier steps.
+        gain, noise = after.objective - before.objective, 10 * after.rounding
+        ratio = float(max(gain, noise) / (step * move))
+        self._gain_per_square = ratio if gain > noise else min(self._gain_per_square, ratio)
+
+    def next_gain(self, point: Point) -> float:
+        """What one EM step from here would gain."""
+        step = point.step
+        if np.all(np.abs(step) <= 8 * EPS * np.abs(point.params)):
+            return 0.0
+        if point.score is not None:
+            return abs(float(point.score @ step))
+        return self._gain_per_square * float(step @ step)
+
+    def still_to_gain(self, point: Point) -> float:
+        return self.next_gain(point) / self.gap
