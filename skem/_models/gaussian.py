@@ -1,0 +1,144 @@
+"""A normal distribution, and what it says about the holes in a batch of rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skem._data.patterns import RowBatch
+from skem._models.symmetric import inverse_roots, invert_stack
+from skem._typing import Array
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    mean: Array
+    covariance: Array
+    root: Array  # L, with L L' the covariance
+    whitener: Array  # L⁻¹
+    precision: Array
+    log_det: float
+
+    @classmethod
+    def of(cls, mean: Array, covariance: Array) -> "Gaussian":
+        root, failed = lapack.dpotrf(covariance, lower=True)
+        if failed:
+            raise ValueError("The covariance matrix is not positive definite.")
+        whitener = lapack.dtrtri(root, lower=True)[0]
+        log_det = 2 * float(np.log(root.diagonal()).sum())
+        return cls(mean, covariance, root, whitener, whitener.T @ whitener, log_det)
+
+
+class Conditional:
+    """The distribution of each row's holes given its values. Arrays have the batch axis last.
+
+    For missing set m, the conditional covariance is the inverse of the precision's block K_mm, and
+    log det Σ_oo = log det Σ + log det K_mm. Rows that are mostly missing invert Σ_oo instead.
+    """
+
+    def __init__(self, batch: RowBatch, gaussian: Gaussian) -> None:
+        self.batch, self.gaussian = batch, gaussian
+        self._size = len(gaussian.mean)
+        self._pairs = (batch.index * self._size)[:, None] + batch.index
+        self._cells = batch.cells()
+        #: x - mean, with each hole at its conditional expectation.
+        self.deviations = batch.values - gaussian.mean[:, None]
+        #: log det Σ_oo
+        self.log_det: Array = np.full(batch.values.shape[1], gaussian.log_det)
+        self.inverse = np.empty(self._pairs.shape)
+        if not batch.lists_missing:
+            self._fill_from_observed()
+        elif batch.n_missing:
+            self._fill_from_precision()
+
+    def _fill_from_precision(self) -> None:
+        precision, flat = self.gaussian.precision, self.deviations.ravel()
+        self.inverse, log_det = invert_stack(precision.take(self._pairs))
+        self.log_det += log_det
+        flat[self._cells] = 0.0
+        pull = (precision @ self.deviations).take(self._cells)
+        flat[self._cells] = -np.einsum("abn,bn->an", self.inverse, pull)
+
+    def _fill_from_observed(self) -> None:
+        covariance, known = self.gaussian.covariance, self.deviations.take(self._cells)
+        self.inverse, self.log_det = invert_stack(covariance.take(self._pairs))
+        self.deviations = covariance @ self._padded(np.einsum("abn,bn->an", self.inverse, known))
+        self.deviations.ravel()[self._cells] = known
+
+    @cached_property
+    def whitened(self) -> Array:
+        return self.gaussian.whitener @ self.deviations
+
+    def mahalanobis(self) -> Array:
+        """Squared distances on the observed cells, which those of the completed rows equal."""
+        return np.einsum("an,an->n", self.whitened, self.whitened)
+
+    def log_density(self) -> Array:
+        n_observed = self._size - self.batch.n_missing
+        return -(self.mahalanobis() + self.log_det + n_observed * LOG_2PI) / 2
+
+    def scatter(self, weights: Array | None, deviations: Array | None = None) -> Array:
+        """The weighted sum of the expected (x - mean)(x - mean)', or of other `deviations`."""
+        deviations = self.deviations if deviations is None else deviations
+        if weights is not None:
+            deviations = deviations * np.sqrt(weights)
+        scatter = deviations @ deviations.T
+        if self.batch.n_missing == 0:
+            return scatter
+        inverse = self.inverse if weights is None else self.inverse * weights
+        summed = np.bincount(self._pairs.ravel(), inverse.ravel(), scatter.size)
+        summed = summed.reshape(scatter.shape)
+        if self.batch.lists_missing:
+            return scatter + summed
+        total = deviations.shape[1] if weights is None else weights.sum()
+        covariance = self.gaussian.covariance
+        return scatter + total * covariance - covariance @ summed @ covariance
+
+    def covariances(self, whiten: bool) -> Array:
+        """Each row's conditional covariance as a full matrix: (n, p, p), the batch axis first."""
+        gaussian, inverse = self.gaussian, self.inverse.transpose(2, 0, 1)
+        identity = np.eye(self._size)
+        if self.batch.lists_missing:
+            side = (gaussian.whitener.T if whiten else identity)[self.batch.index.T]
+            return side.transpose(0, 2, 1) @ (inverse @ side)
+        side = (gaussian.root if whiten else gaussian.covariance)[self.batch.index.T]
+        whole = identity if whiten else gaussian.covariance
+        return whole - side.transpose(0, 2, 1) @ (inverse @ side)
+
+    def variances(self) -> Array:
+        """(p, n): the conditional variance of each cell, 0 where it is observed."""
+        if self.batch.lists_missing:
+            return self._padded(np.einsum("aan->an", self.inverse))
+        side = self.gaussian.covariance[:, self.batch.index]
+        explained = np.einsum("pan,pan->pn", side, np.einsum("abn,pbn->pan", self.inverse, side))
+        variances = np.maximum(self.gaussian.covariance.diagonal()[:, None] - explained, 0.0)
+        variances.ravel()[self._cells] = 0.0
+        return variances
+
+    def explained(self, left: Array, right: Array) -> Array:
+        """The covariance of left'x and right'x over completed rows of each row's pattern."""
+        covariance, index = self.gaussian.covariance, self.batch.index
+        if self.batch.lists_missing:
+            lost = np.einsum("an,abn,bn->n", left[index], self.inverse, right[index])
+            return left @ covariance @ right - lost
+        left, right = covariance @ left, covariance @ right
+        return np.einsum("an,abn,bn->n", left[index], self.inverse, right[index])
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Deviations with the holes drawn from their conditional distribution."""
+        if self.batch.lists_missing:
+            roots = inverse_roots(self.gaussian.precision.take(self._pairs))
+            noise = np.einsum("kan,kn->an", roots, rng.standard_normal(self._cells.shape))
+            return self.deviations + self._padded(noise)
+        # What regression on its observed cells leaves of a fresh row has that distribution.
+        fresh = self.gaussian.root @ rng.standard_normal(self.deviations.shape)
+        pull = np.einsum("abn,bn->an", self.inverse, fresh.take(self._cells))
+        return self.deviations + fresh - self.gaussian.covariance @ self._padded(pull)
+
+    def _padded(self, listed: Array) -> Array:
+        padded = np.zeros(self.batch.values.shape)
+        padded.ravel()[self._cells] = listed
+        return padded

@@ -1,0 +1,36 @@
+"""The forms that the mean can take, for standardised columns."""
+
+import numpy as np
+
+from skem._data.columns import Units
+from skem._models.normal.covariance import least_squares
+from skem._typing import Array
+
+
+class MeanForm:
+    """Free, or μ = Z β for a design Z. The user's parameters are `origin + factors * params`."""
+
+    def __init__(self, design: Array | None, units: Units) -> None:
+        self.is_free = design is None
+        if design is None:
+            self.design, self._offset = np.eye(len(units.centre)), np.zeros(len(units.centre))
+            self.origin, self.factors = units
+            return
+        scaled = design / units.scale[:, None]
+        self.origin = least_squares(scaled, units.centre / units.scale)
+        self.factors = 1 / np.abs(scaled).max(axis=0)
+        self.design = scaled * self.factors
+        self._offset = (design @ self.origin - units.centre) / units.scale
+
+    @property
+    def n_params(self) -> int:
+        return self.design.shape[1]
+
+    def vector(self, params: Array) -> Array:
+        return params if self.is_free else self._offset + self.design @ params
+
+    def fit(self, target: Array, whitener: Array) -> Array:
+        """Generalised least squares (Szatrowski 1978, equation 2.1)."""
+        if self.is_free:
+            return target
+        return least_squares(whitener @ self.design, whitener @ (target - self._offset))

@@ -1,0 +1,160 @@
+"""EM for a normal with holes and any linear form of its mean and covariance."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from skem._data.blocks import Blocks
+from skem._em.model import EPS, Information, Model, Point
+from skem._models.directions import Directions, single_term
+from skem._models.gaussian import LOG_2PI, Gaussian
+from skem._models.normal.covariance import CovarianceForm, Unstructured
+from skem._models.normal.mean import MeanForm
+from skem._models.normal.statistics import Census, Statistics, expected_statistics, missing_terms
+from skem._models.symmetric import (
+    block_diagonal,
+    congruence,
+    is_positive_definite,
+    symmetrised,
+    with_eigenvalues_above,
+)
+from skem._typing import Array
+
+#: The least eigenvalue of a standardised covariance that floating point can work with.
+LOWEST_FLOOR = 1e-12
+_INNER_STEPS = 100
+
+
+@dataclass
+class NormalModel(Model):
+    """The parameters are those of the mean, then those of the covariance."""
+
+    blocks: Blocks
+    census: Census
+    mean: MeanForm
+    covariance: CovarianceForm
+    variances: Array  # the observed ones: the ridge's target, and the yardstick of the floor
+    ridge: float = 0.0
+    floor: float = LOWEST_FLOOR
+    exact_m_step: bool = True  # False takes a single scoring step
+    opening_gain: float = np.inf  # unlike a mixture's, this likelihood has no hills to stay on
+
+    def __post_init__(self) -> None:
+        work = 6e5 + self.census.n_terms * self.covariance.term_operations()
+        m_step = 5e4 if self.covariance.closed_form and self.mean.is_free else 1e6
+        passing = self.census.pass_operations + m_step
+        self.set_costs(passing, passing + work, self.n_params)
+        self._latest: tuple[Array, Statistics] | None = None
+
+    @property
+    def n_params(self) -> int:
+        return self.mean.n_params + self.covariance.n_params
+
+    def split(self, params: Array) -> tuple[Array, Array]:
+        return params[: self.mean.n_params], params[self.mean.n_params :]
+
+    def moments(self, params: Array) -> tuple[Array, Array]:
+        mean, covariance = self.split(params)
+        return self.mean.vector(mean), self.covariance.matrix(covariance)
+
+    def params_of(self, mean: Array, covariance: Array) -> Array:
+        nearest_mean = self.mean.fit(mean, np.eye(len(mean)))
+        return np.concatenate([nearest_mean, self.covariance.start(covariance)])
+
+    def starting_covariance(self) -> Array:
+        """Pairwise covariances, shrunk where pairs are few and moved off any symmetric point."""
+        size, scale = self.covariance.size, np.sqrt(self.variances)
+        pairs = self.census.pair_products / (self.census.pair_weights + size)
+        nudge = np.sin(1.0 + np.outer(np.arange(size) + 1, np.arange(size) + 2) ** 2.0)
+        start = pairs + 2e-3 * symmetrised(nudge) * np.outer(scale, scale)
+        np.fill_diagonal(start, self.variances)
+        return with_eigenvalues_above(start, 0.03)
+
+    def feasible(self, params: Array) -> bool:
+        if self.covariance.n_params == 0:
+            return True
+        covariance = self.covariance.matrix(self.split(params)[1])
+        return is_positive_definite(covariance - np.diag(self.floor * self.variances))
+
+    def evaluate(self, params: Array) -> Point:
+        gaussian = Gaussian.of(*self.moments(params))
+        sums = self._statistics(params, gaussian)
+        weight, precision = self.census.weight, gaussian.precision
+        # The distances of the observed cells sum to tr(K second), less one for each hole.
+        n_observed = np.trace(self.census.pair_weights)
+        products = precision * sums.second
+        distance = products.sum() - (weight * len(precision) - n_observed)
+        likelihood = -(n_observed * LOG_2PI + sums.log_det + distance) / 2
+        penalty = -self.ridge * (gaussian.log_det + precision.diagonal() @ self.variances) / 2
+        second = sums.second + np.diag(self.ridge * self.variances)
+        excess = precision @ (second - (weight + self.ridge) * gaussian.covariance) @ precision
+        score = [self.mean.design.T @ (precision @ sums.first), self.covariance.traces(excess) / 2]
+        return Point(
+            params,
+            self._maximise(params, gaussian, sums.first / weight, second),
+            float(likelihood + penalty),
+            4 * EPS * float(np.abs(products).sum() + abs(sums.log_det) + n_observed),
+            np.concatenate(score),
+            float(penalty),
+        )
+
+    def information(self, params: Array) -> Information:
+        gaussian = Gaussian.of(*self.moments(params))
+        sums, whitener = self._statistics(params, gaussian), gaussian.whitener
+        frame = self.covariance.frame(gaussian)
+        second = whitener @ (sums.second + np.diag(self.ridge * self.variances)) @ whitener.T
+        second -= (self.census.weight + self.ridge) / 2 * np.eye(len(second))
+        term = single_term(self.census.weight, whitener @ sums.first, second)
+        complete = frame.directions.assemble(frame.directions.accumulate(term))
+        missing = self._missing_information(gaussian, frame.directions, len(complete))
+        basis, coordinates = gaussian.root, whitener
+        if not self.mean.is_free:
+            spanned, coordinates = np.linalg.qr(whitener @ self.mean.design)
+            basis = np.linalg.inv(coordinates)
+            kept = block_diagonal([spanned, np.eye(self.covariance.n_params)])
+            complete, missing = kept.T @ complete @ kept, kept.T @ missing @ kept
+        return Information(
+            complete,
+            missing,
+            block_diagonal([basis, frame.basis]),
+            block_diagonal([coordinates, frame.coordinates]),
+        )
+
+    def _statistics(self, params: Array, gaussian: Gaussian) -> Statistics:
+        if self._latest is None or self._latest[0] is not params:
+            sums = self.blocks.sum(partial(expected_statistics, gaussian))
+            self._latest = params, sums._replace(second=symmetrised(sums.second))
+        return self._latest[1]
+
+    def _maximise(self, params: Array, gaussian: Gaussian, shift: Array, second: Array) -> Array:
+        """Alternate the mean and the covariance steps on the expected moments until they settle."""
+        weight, target = self.census.weight, gaussian.mean + shift
+        scatter = second - weight * np.outer(shift, shift)
+        once = not self.exact_m_step or (self.mean.is_free and self.covariance.closed_form)
+        current, whitener = params, gaussian.whitener
+        for _ in range(_INNER_STEPS):
+            mean = self.mean.fit(target, whitener)
+            miss = target - self.mean.vector(mean)
+            sample = (scatter + weight * np.outer(miss, miss)) / (weight + self.ridge)
+            before = current
+            current = np.concatenate([mean, self.covariance.improve(sample, self.split(before)[1])])
+            if once or not self.feasible(current):
+                break
+            if np.abs(current - before).max() <= 1e-5 * np.abs(current - params).max() + 1e-14:
+                break
+            whitener = Gaussian.of(*self.moments(current)).whitener
+        return current
+
+    def _missing_information(self, gaussian: Gaussian, directions: Directions, size: int) -> Array:
+        if self.census.n_terms == 0:
+            return np.zeros((size, size))
+        # Whitening the sum once is quicker than whitening each term, but squares the condition.
+        inflation = gaussian.precision.diagonal() * gaussian.covariance.diagonal()
+        at_end = isinstance(self.covariance, Unstructured) and inflation.max() < 300
+        total = self.blocks.sum(partial(missing_terms, gaussian, directions, not at_end))
+        missing = directions.assemble(total)
+        if at_end:
+            back = block_diagonal([gaussian.whitener.T, congruence(gaussian.whitener.T)])
+            missing = back.T @ missing @ back
+        return missing

@@ -1,0 +1,122 @@
+"""Hocking and Smith's estimator (Smith and Pfaffenberger 1970, appendix).
+
+Equations A6 to A9 adjoin the groups one at a time. With the weights all taken from one pilot
+covariance, that is recursive generalised least squares, so the result is the same in any order and
+can be had in one solve. A10 and A11, for data with no complete records, are the same solve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skem._models.directions import AllEntries, Terms
+from skem._models.normal.completion import complete
+from skem._models.normal.groups import Group
+from skem._models.symmetric import (
+    block_diagonal,
+    congruence,
+    multiplicity,
+    n_entries,
+    smallest_correlation_eigenvalue,
+    unvech,
+    vech,
+    with_eigenvalues_above,
+)
+from skem._typing import Array
+
+_BATCH = 256
+
+
+class Sequential(NamedTuple):
+    mean: Array
+    covariance: Array  # entries that no group has are the pilot's
+    sampling: Array  # the covariance of the means and entries, NaN for those that no group has
+    pilot: Array
+    pilot_is_pooled: bool
+
+
+def covered_pairs(groups: list[Group], size: int) -> Array:
+    """The entries for which some group of more than one row has a sample covariance."""
+    covered = np.zeros((size, size), dtype=bool)
+    for group in _with_covariance(groups):
+        covered[group.block] = True
+    return covered
+
+
+def estimate(groups: list[Group], size: int) -> Sequential:
+    pilot, pooled = _pilot(groups, size)
+    mean_pull, pull = np.zeros(size), np.zeros((size, size))
+    for group in groups:
+        inverse = np.linalg.inv(pilot[group.block])
+        mean_pull[group.columns] += group.weight * inverse @ group.mean
+        if group.weight > 1:
+            excess = group.scatter / (group.weight - 1) - pilot[group.block]
+            pull[group.block] += group.weight / 2 * inverse @ excess @ inverse
+    sampling = _sampling_covariance(groups, pilot)
+    change = np.nan_to_num(sampling) @ np.concatenate([mean_pull, vech(pull) * multiplicity(size)])
+    return Sequential(change[:size], pilot + unvech(change[size:]), sampling, pilot, pooled)
+
+
+def valid_completion(covariance: Array, covered: Array) -> Array | None:
+    """A positive definite matrix with the same covered entries, if there is one."""
+    if not covered.all() and (covariance.diagonal() > 0).all():
+        completed = complete(covariance, ~covered, np.diag(covariance.diagonal()))
+        covariance = covariance if completed is None else completed
+    valid = (
+        smallest_correlation_eigenvalue(covariance) > 1e-10 and covariance.diagonal().min() > 1e-8
+    )
+    return covariance if valid else None
+
+
+def _sampling_covariance(groups: list[Group], pilot: Array) -> Array:
+    """The large-sample covariance of the means and entries (A3, A4)."""
+    size = len(pilot)
+    for_means = np.zeros((size, size))
+    for group in groups:
+        for_means[group.block] += group.weight * np.linalg.inv(pilot[group.block])
+    covered = np.ix_(*[vech(covered_pairs(groups, size))] * 2)
+    for_entries = np.full((n_entries(size),) * 2, np.nan)
+    for_entries[covered] = np.linalg.inv(_entry_information(groups, pilot)[covered])
+    return block_diagonal([np.linalg.inv(for_means), for_entries])
+
+
+def complete_sample_covariance(covariance: Array, weight: float) -> Array:
+    """The same for one complete sample (A2), where it needs no inverse."""
+    for_entries = congruence(covariance) * (2 / multiplicity(len(covariance)))
+    return block_diagonal([covariance, for_entries]) / weight
+
+
+def _with_covariance(groups: list[Group]) -> list[Group]:
+    return [group for group in groups if group.weight > 1]
+
+
+def _entry_information(groups: list[Group], pilot: Array) -> Array:
+    size, groups = len(pilot), _with_covariance(groups)
+    directions, totals = AllEntries(size), np.zeros(1)
+    for start in range(0, len(groups), _BATCH):
+        batch = groups[start : start + _BATCH]
+        inverses = np.zeros((len(batch), size, size))
+        for inverse, group in zip(inverses, batch, strict=True):
+            inverse[group.block] = np.linalg.inv(pilot[group.block])
+        weights = np.array([group.weight for group in batch])
+        second = inverses * (weights[:, None, None] / 2)
+        terms = Terms(inverses, weights, np.zeros((len(batch), size)), second)
+        totals = totals + directions.accumulate(terms)
+    return directions.assemble(totals)[size:, size:]
+
+
+def _pilot(groups: list[Group], size: int) -> tuple[Array, bool]:
+    """The covariance of the complete records or, failing that, each entry pooled over the groups."""
+    scatter, degrees = np.zeros((size, size)), np.zeros((size, size))
+    for group in _with_covariance(groups):
+        if len(group.columns) == size:
+            covariance = np.broadcast_to(group.scatter, (size, size)) / (group.weight - 1)
+            if smallest_correlation_eigenvalue(covariance) > 1e-6:
+                return covariance, False
+        scatter[group.block] += group.scatter
+        degrees[group.block] += group.weight - 1
+    pooled = scatter / np.where(degrees > 0, degrees, 1)
+    variances = np.maximum(pooled.diagonal(), 1e-8)
+    np.fill_diagonal(pooled, variances)
+    completed = complete(pooled, degrees == 0, np.diag(variances))
+    return with_eigenvalues_above(pooled if completed is None else completed, 1e-3), True

@@ -1,0 +1,144 @@
+"""What one block adds to the E-step and to the missing information of a normal."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skem._data.patterns import BATCH_CELLS, PatternBatch, RowBatch
+from skem._models.directions import AllEntries, Directions, Terms
+from skem._models.gaussian import Conditional, Gaussian
+from skem._models.symmetric import entries, invert_stack, n_entries, outer_entries, positions
+from skem._typing import Array
+
+Block = RowBatch | PatternBatch
+
+
+class Statistics(NamedTuple):
+    """Weighted sums over rows, about the current mean."""
+
+    first: Array  # of the expected x - mean
+    second: Array  # of the expected (x - mean)(x - mean)'
+    log_det: float  # of log det Σ_oo
+
+
+class Census(NamedTuple):
+    """What does not change from pass to pass."""
+
+    weight: float
+    pair_weights: Array  # (p, p): the weight of the rows that observe both columns
+    pair_products: Array  # (p, p): the sum of x_j x_k over them
+    pass_operations: float
+    n_terms: int  # rows and patterns that have holes
+
+
+def census(block: Block) -> Census:
+    if isinstance(block, PatternBatch):
+        observed, weights = (~block.missing).T.astype(float), block.moments[:, -1, -1]
+        products = block.moments.sum(axis=0)[:-1, :-1]
+        size = len(observed)
+        per_term, n_terms = 12 * size**2 + size**3 / 5, int(block.missing.any(axis=1).sum())
+    else:
+        observed, weights = block.observed(), block.row_weights
+        products = (block.values * weights) @ block.values.T
+        size = len(observed)
+        per_term, n_terms = 4 * size + size**2 / 10, len(weights) if block.n_missing else 0
+    side = len(block.index)
+    operations = 1e5 + 2e4 * side + len(weights) * (per_term + 12 * side**2 + side**3)
+    return Census(weights.sum(), (observed * weights) @ observed.T, products, operations, n_terms)
+
+
+def expected_statistics(gaussian: Gaussian, block: Block) -> Statistics:
+    if isinstance(block, PatternBatch):
+        return _pattern_statistics(gaussian, block)
+    rows, weights = Conditional(block, gaussian), block.row_weights
+    return Statistics(
+        rows.deviations @ weights, rows.scatter(block.weights), rows.log_det @ weights
+    )
+
+
+def missing_terms(
+    gaussian: Gaussian, directions: Directions, whiten: bool, block: Block
+) -> Array | None:
+    """The block's share of the missing information, for `directions` to assemble."""
+    if isinstance(block, PatternBatch):
+        return directions.accumulate(_pattern_terms(gaussian, block, whiten))
+    if block.n_missing == 0:
+        return None
+    if isinstance(directions, AllEntries) and block.lists_missing and not whiten:
+        return sum(_sparse_terms(Conditional(part, gaussian)) for part in small_parts(block))
+    return sum(
+        directions.accumulate(row_terms(Conditional(part, gaussian), part.row_weights, whiten))
+        for part in small_parts(block)
+    )
+
+
+def small_parts(block: RowBatch) -> Iterator[RowBatch]:
+    """Parts small enough to hold a p x p matrix for each row."""
+    size, n_rows = block.values.shape
+    step = max(4 * BATCH_CELLS // size**2, 1)
+    return (block.take(slice(start, start + step)) for start in range(0, n_rows, step))
+
+
+def row_terms(rows: Conditional, weights: Array, whiten: bool) -> Terms:
+    covariances = rows.covariances(whiten)
+    completed = (rows.whitened if whiten else rows.deviations).T
+    second = completed[:, :, None] * completed[:, None, :] + covariances / 2
+    second *= weights[:, None, None]
+    return Terms(covariances, weights, completed * weights[:, None], second)
+
+
+def _sparse_terms(rows: Conditional) -> Array:
+    """`AllEntries.accumulate` of the rows' terms, skipping the zeros that pad each C."""
+    size, n_rows = rows.deviations.shape
+    index, (below, above) = rows.batch.index, entries(rows.batch.n_missing)
+    places = positions(size)[index[below], index[above]].T
+    values = rows.inverse[below, above].T
+    right = np.empty((1 + size + n_entries(size), n_rows))
+    right[0], right[1 : size + 1] = 1.0, rows.deviations
+    outer_entries(rows.deviations, right[size + 1 :])
+    right = np.ascontiguousarray(right.T)
+    right[np.arange(n_rows)[:, None], 1 + size + places] += values / 2
+    weighted = values * rows.batch.row_weights[:, None]
+    starts = np.arange(n_rows + 1) * len(below)
+    left = sparse.csc_array((weighted.ravel(), places.ravel(), starts), (n_entries(size), n_rows))
+    return left @ right
+
+
+def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Array, Array, Array]:
+    """For each pattern: C, log det Σ_oo, and the map from (x, 1) to the completed x - mean."""
+    size, (side, count) = len(gaussian.mean), block.index.shape
+    # The padding of the index points into an identity block, which changes no result.
+    precision = np.eye(size + side)
+    precision[:size, :size] = gaussian.precision
+    inverse, log_det = invert_stack(precision[block.index[:, None], block.index])
+    index = np.minimum(block.index, size)
+    padded = np.zeros((count, size + 1, size + 1))
+    padded[np.arange(count), index[:, None], index] = inverse
+    covariances = np.ascontiguousarray(padded[:, :size, :size])
+    regression = (covariances.reshape(-1, size) @ -gaussian.precision).reshape(covariances.shape)
+    regression.reshape(count, -1)[:, :: size + 1] += 1.0
+    regression *= ~block.missing[:, None, :]
+    completion = np.empty((count, size, size + 1))
+    completion[:, :, :size] = regression
+    completion[:, :, size] = (regression.reshape(-1, size) @ -gaussian.mean).reshape(count, size)
+    return covariances, log_det + gaussian.log_det, completion
+
+
+def _pattern_statistics(gaussian: Gaussian, block: PatternBatch) -> Statistics:
+    covariances, log_det, completion = _pattern_conditionals(gaussian, block)
+    counts, sums = block.moments[:, -1, -1], completion @ block.moments
+    second = (sums @ completion.transpose(0, 2, 1)).sum(axis=0)
+    second += (counts @ covariances.reshape(len(counts), -1)).reshape(second.shape)
+    return Statistics(sums[:, :, -1].sum(axis=0), second, log_det @ counts)
+
+
+def _pattern_terms(gaussian: Gaussian, block: PatternBatch, whiten: bool) -> Terms:
+    covariances, _, completion = _pattern_conditionals(gaussian, block)
+    if whiten:
+        covariances = gaussian.whitener @ covariances @ gaussian.whitener.T
+        completion = gaussian.whitener @ completion
+    counts, sums = block.moments[:, -1, -1], completion @ block.moments
+    second = sums @ completion.transpose(0, 2, 1) + covariances * (counts[:, None, None] / 2)
+    return Terms(covariances, counts, sums[:, :, -1], second)

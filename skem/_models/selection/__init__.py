@@ -1,0 +1,1 @@
+"""Selection indices, and the chance that a candidate belongs among the best."""

@@ -1,0 +1,139 @@
+"""Symmetric matrices and their distinct entries, in the order p11, p12, p22, p13, ..."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skem._typing import Array
+
+
+@lru_cache(maxsize=64)
+def entries(size: int) -> tuple[Array, Array]:
+    """The row and column of each distinct entry, with row >= column."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
+@lru_cache(maxsize=64)
+def positions(size: int) -> Array:
+    """For each entry of the matrix, its place among the distinct ones."""
+    rows, columns = entries(size)
+    places = np.empty((size, size), dtype=np.intp)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
+@lru_cache(maxsize=64)
+def multiplicity(size: int) -> Array:
+    """How often each distinct entry appears in the matrix."""
+    rows, columns = entries(size)
+    return np.where(rows == columns, 1.0, 2.0)
+
+
+def n_entries(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def vech(matrices: Array) -> Array:
+    rows, columns = entries(matrices.shape[-1])
+    return matrices[..., rows, columns]
+
+
+def unvech(vectors: Array) -> Array:
+    return vectors[..., positions(int((2 * vectors.shape[-1]) ** 0.5))]
+
+
+def symmetrised(matrices: Array) -> Array:
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
+
+
+def congruence(factor: Array) -> Array:
+    """The matrix that takes vech(S) to vech(factor @ S @ factor.T)."""
+    rows, columns = entries(len(factor))
+    by_row, by_column = factor[rows], factor[columns]
+    products = by_row[:, rows] * by_column[:, columns] + by_row[:, columns] * by_column[:, rows]
+    return products * (multiplicity(len(factor)) / 2)
+
+
+def outer_entries(features: Array, out: Array) -> Array:
+    """Write vech(x x') of each column x of `features` (p, n) to `out` (p (p + 1) / 2, n)."""
+    for row in range(len(features)):
+        start = n_entries(row)
+        np.multiply(features[: row + 1], features[row], out=out[start : start + row + 1])
+    return out
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """As scipy.linalg.block_diag, whose checks would cost more than a small fit's iteration."""
+    result = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        result[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return result
+
+
+def is_positive_definite(matrix: Array) -> bool:
+    return bool(np.isfinite(matrix).all()) and lapack.dpotrf(matrix, lower=True)[1] == 0
+
+
+def with_eigenvalues_above(covariance: Array, floor: float) -> Array:
+    """Raise the eigenvalues of the correlation matrix to a floor, and keep the variances."""
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    if values[0] >= floor:
+        return covariance
+    raised = symmetrised((vectors * np.maximum(values, floor)) @ vectors.T)
+    scale = scale / np.sqrt(np.diag(raised))
+    return raised * np.outer(scale, scale)
+
+
+def smallest_correlation_eigenvalue(covariance: Array) -> float:
+    """How far from singular a covariance is, whatever the units. Not above 0 if it is no covariance."""
+    variances = np.diag(covariance)
+    if not (variances > 0).all():
+        return 0.0
+    return float(np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0])
+
+
+def inverse_roots(stack: Array) -> Array:
+    """L⁻¹, where L L' is each positive definite matrix of a stack (m, m, n). The batch is last.
+
+    A loop over m of whole-batch operations beats one LAPACK call for each small matrix.
+    """
+    size, _, count = stack.shape
+    if size > 1 and (count < 24 or size > 24):
+        roots = np.linalg.cholesky(stack.transpose(2, 0, 1))
+        return np.ascontiguousarray(invert_triangles(roots).transpose(1, 2, 0))
+    inverse = np.zeros(stack.shape)
+    if size:
+        inverse[0, 0] = 1 / np.sqrt(stack[0, 0])
+    for j in range(1, size):
+        corner = inverse[:j, :j]
+        row = np.einsum("abn,bn->an", corner, stack[j, :j])
+        pivot = stack[j, j] - np.einsum("an,an->n", row, row)
+        np.divide(1.0, np.sqrt(pivot, out=pivot), out=inverse[j, j])
+        row *= -inverse[j, j]
+        np.einsum("an,abn->bn", row, corner, out=inverse[j, :j])
+    return inverse
+
+
+def invert_stack(stack: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of a stack (m, m, n) of positive definite matrices."""
+    size = len(stack)
+    roots = inverse_roots(stack)
+    log_det = -2 * np.log(np.einsum("aan->an", roots)).sum(axis=0)
+    if size < 4 or stack.shape[2] < 200:
+        return np.einsum("kan,kbn->abn", roots, roots), log_det
+    inverse = np.empty_like(roots)
+    for j in range(size):  # skips the zeros of the triangle and the repeats of the symmetry
+        np.einsum("kn,kbn->bn", roots[j:, j], roots[j:, : j + 1], out=inverse[j, : j + 1])
+        inverse[:j, j] = inverse[j, :j]
+    return inverse, log_det
+
+
+def invert_triangles(roots: Array) -> Array:
+    if roots.shape[1] <= 24:
+        return np.tril(np.linalg.inv(roots))
+    return np.array([lapack.dtrtri(root, lower=True)[0] for root in roots])
