@@ -1,0 +1,162 @@
+"""EM for a Gaussian mixture."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skem._data.blocks import Blocks
+from skem._data.patterns import RowBatch
+from skem._em.model import EPS, Information, Model, Point
+from skem._models.mixture.components import Components
+from skem._models.mixture.information import MixtureInformation
+from skem._models.mixture.layout import Layout, Mixture
+from skem._models.mixture.statistics import Statistics, exact_statistics, fused_statistics
+from skem._models.symmetric import n_entries
+from skem._typing import Array
+
+#: A variance inflated this much by the other columns is numerically singular.
+MOST_INFLATION = 1e11
+# The fused pass may lose four digits to cancellation. Beyond that, the exact one runs.
+_MOST_CANCELLATION = 1e4
+# Keeps an empty component's weight above the rounding of one minus the others.
+_LEAST_WEIGHT = 1e-14
+_G = dict(gate=0.1, rel=1e-4)
+
+
+class Size(NamedTuple):
+    weight: float
+    n_complete: int
+    n_incomplete: int
+    n_batches_with_holes: int
+
+
+def size_of(batch: RowBatch) -> Size:
+    n_rows, holes = batch.values.shape[1], int(batch.n_missing > 0)
+    return Size(float(batch.row_weights.sum()), n_rows * (1 - holes), n_rows * holes, holes)
+
+
+@dataclass
+class MixtureModel(Model):
+    blocks: Blocks
+    size: Size
+    layout: Layout
+    fixed: Mixture  # the source of the frozen parts
+    floors: Array  # (k, p), added to the variances by way of the penalty
+    origin: Array  # (p,): how far the user's zero is, which sets the rounding of the data
+
+    def __post_init__(self) -> None:
+        self.opening_gain = max(_G["gate"], _G["rel"] * self.size.weight)
+        self._prepared: list[tuple[Array, Components | None]] = []
+        self._latest: tuple[Array, Statistics] | None = None
+        self._weigh_costs()
+
+    def mixture(self, params: Array) -> Mixture:
+        return self.layout.unpack(params, self.fixed)
+
+    def least_variances(self, mixture: Mixture) -> Array:
+        """(k, p): below these, a spread is the rounding of the values."""
+        return (8 * EPS * (np.abs(mixture.means) + np.abs(self.origin) + 1)) ** 2
+
+    def feasible(self, params: Array) -> bool:
+        return self._components(params) is not None
+
+    def evaluate(self, params: Array) -> Point:
+        components = self._components(params)
+        assert components is not None
+        centres = np.zeros(self.floors.shape)
+        loss = components.cancellation(centres)
+        if self._fuses and loss.max() < _MOST_CANCELLATION:
+            sums = self.blocks.sum(partial(fused_statistics, components, self.layout.tied))
+        else:
+            centres = components.mixture.means
+            loss = np.sqrt(loss)
+            sums = self.blocks.sum(partial(exact_statistics, components, centres))
+        objective = float(sums.objective)
+        mapped = self._maximise(components, sums, centres)
+        if self._lost_digits(mapped, centres):
+            centres = self.mixture(mapped).means
+            sums = self.blocks.sum(partial(exact_statistics, components, centres))
+            mapped = self._maximise(components, sums, centres)
+        own = _recentred(components, sums, components.mixture.means - centres)
+        self._latest = params, own
+        inflation = (components.sharpness * components.mixture.variances()).sum(axis=1)
+        rounding = 4 * EPS * (abs(objective) + sums.counts @ (loss + inflation))
+        return Point(params, mapped, objective, float(rounding), self._score(components, own))
+
+    def information(self, params: Array) -> Information:
+        if self._latest is None or self._latest[0] is not params:
+            self.evaluate(params)
+        components = self._components(params)
+        assert components is not None and self._latest is not None
+        calculator = MixtureInformation(self.layout, components)
+        return calculator.finish(self._latest[1], self.blocks.sum(calculator.missing))
+
+    def _components(self, params: Array) -> Components | None:
+        """None where the parameters are not allowed. The loop asks about one point several times."""
+        for known, components in self._prepared:
+            if known is params:
+                return components
+        components = self._prepare(self.mixture(params))
+        self._prepared = [*self._prepared[-2:], (params, components)]
+        return components
+
+    def _prepare(self, mixture: Mixture) -> Components | None:
+        variances = mixture.variances()
+        if not (mixture.weights.min() > 0 and (variances > self.least_variances(mixture)).all()):
+            return None
+        try:
+            components = Components.of(mixture, self.floors)
+        except np.linalg.LinAlgError:
+            return None
+        return components if (components.sharpness * variances).max() < MOST_INFLATION else None
+
+    def _lost_digits(self, mapped: Array, centres: Array) -> bool:
+        """Whether the new covariances are so tight that sums about `centres` cannot give them."""
+        components = self._components(mapped)
+        if components is None:
+            return True
+        own = components.cancellation(components.mixture.means)
+        return bool((components.cancellation(centres) > 10 * _MOST_CANCELLATION + 2 * own).any())
+
+    def _maximise(self, components: Components, sums: Statistics, centres: Array) -> Array:
+        counts, means = np.maximum(sums.counts, 1e-290), self.fixed.means
+        if "means" not in self.layout.frozen:
+            means = centres + sums.first / counts[:, None]
+        scatters = _recentred(components, sums, means - centres).second
+        weights = counts / counts.sum() + _LEAST_WEIGHT
+        return self.layout.pack(
+            Mixture(weights / weights.sum(), means, self.layout.pool(scatters, counts))
+        )
+
+    def _score(self, components: Components, own: Statistics) -> Array:
+        weights, _, covariances = components.mixture
+        ratios = own.counts / weights
+        excess = components.sandwich(own.second - (own.counts * covariances.T).T)
+        return self.layout.join(
+            ratios[:-1] - ratios[-1], components.solve(own.first), self.layout.traces(excess) / 2
+        )
+
+    def _weigh_costs(self) -> None:
+        layout, size = self.layout, self.size
+        k, p = layout.n_components, layout.n_features
+        products = p if layout.diagonal else n_entries(p)
+        exact = k * (12 + 5 * p + (0 if layout.diagonal else p**2 / 8))
+        width = p if layout.tied else p + products
+        fused = 10 + 8 * k + width * (1 + k / 8) + layout.tied * p**2 / 20
+        self._fuses = fused < exact and (layout.diagonal or layout.tied or p <= 40)
+        with_holes = size.n_incomplete * (exact + 60 * k * p) + 1e5 * k * size.n_batches_with_holes
+        passing = 2e5 + size.n_complete * (fused if self._fuses else exact) + with_holes
+        own = p + products
+        per_row = 2 * exact + 6 * k * own + (k * own**2 + layout.n_params**2) / 40
+        extra = 0 if layout.diagonal else size.n_incomplete * k * own * (20 + own / 20)
+        rows = size.n_complete + size.n_incomplete
+        self.set_costs(passing, 2e5 * k + rows * per_row + 3 * with_holes + extra, layout.n_params)
+
+
+def _recentred(components: Components, sums: Statistics, shifts: Array) -> Statistics:
+    """The sums about centres moved by `shifts`, with the penalty added to the second moments."""
+    first = sums.first - sums.counts[:, None] * shifts
+    second = sums.second - components.outer(shifts, sums.first) - components.outer(first, shifts)
+    return sums._replace(first=first, second=second + (sums.counts * components.penalty.T).T)

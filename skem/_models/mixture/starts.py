@@ -1,0 +1,121 @@
+"""Starting values for a mixture, made from a sample of the rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skem._data.blocks import Chunk, LocalBlocks
+from skem._data.columns import Units, zero_holes
+from skem._data.patterns import informative_rows
+from skem._em.loop import Settings
+from skem._models.mixture import kmeans
+from skem._models.mixture.collapse import climb
+from skem._models.mixture.layout import Mixture
+from skem._models.mixture.model import MixtureModel, size_of
+from skem._typing import Array
+
+_SHORT_RUN = Settings(accelerate=None, tol=0.0, max_iter=5)
+
+
+@dataclass
+class Starts:
+    model: MixtureModel
+    sample: Chunk
+    units: Units
+    spread: Array  # of each column, in the model's units
+    given: dict[str, Array]  # the parts that the user chose, standardised
+    rng: np.random.RandomState
+
+    def __post_init__(self) -> None:
+        assert self.sample.weights is not None
+        self._weights = self.sample.weights
+        self._count = self.model.layout.n_components
+        points = np.ascontiguousarray(
+            ((self.sample.values - self.units.centre) / self.units.scale).T
+        )
+        self._points = zero_holes(points)
+        raw = self.units.scale / (self.units.scale * self.spread).max()
+        #: Factors that give the points standardised columns, and those the user gave.
+        self._metrics = [1 / self.spread[:, None], raw[:, None]]
+
+    def make(self, method: str, number: int) -> Mixture:
+        """The start of this number, counting from 0."""
+        if "means" in self.given:
+            return self._around(self.given["means"], self._metrics[0])
+        if method == "random":
+            shares = self.rng.uniform(size=(len(self._weights), self._count)).T
+            return self._from_shares(shares / shares.sum(axis=0), None)
+        if method != "kmeans":
+            return self._seeded(self._metrics[number % 2], spread=method == "k-means++")
+        if self._count == 1:
+            return self._from_shares(np.ones((1, len(self._weights))), None)
+        if (
+            number % 2
+        ):  # k-means keeps finding the same partition, so every other start does without
+            return self._likeliest([self._seeded(metric, False) for metric in self._metrics])
+        return self._likeliest([self._clustered(metric) for metric in self._metrics * 2])
+
+    def _seeded(self, metric: Array, spread: bool) -> Mixture:
+        if spread:
+            seeds = kmeans.spread_seeds(self._points * metric, self._weights, self._count, self.rng)
+        else:  # weighted, and without replacement while distinct rows last
+            waits = self.rng.exponential(size=len(self._weights)) / self._weights
+            seeds = np.resize(np.argsort(waits), self._count)
+        return self._around(self._points[:, seeds].T, metric)
+
+    def _clustered(self, metric: Array) -> Mixture:
+        points = self._points * metric
+        seeds = kmeans.spread_seeds(points, self._weights, self._count, self.rng)
+        centres = kmeans.lloyd(points, self._weights, points[:, seeds].T) / metric.T
+        return self._around(centres[np.lexsort(centres.T[::-1])], metric)
+
+    def _around(self, means: Array, metric: Array) -> Mixture:
+        labels = kmeans.nearest(self._points * metric, means * metric.T)
+        return self._from_shares(labels == np.arange(self._count)[:, None], means)
+
+    def _from_shares(self, shares: Array, means: Array | None) -> Mixture:
+        layout, mass = self.model.layout, shares * self._weights
+        counts = mass.sum(axis=1)
+        means = mass @ self._points.T / counts[:, None] if means is None else means
+        scatters = np.array(
+            [self._scatter(mean, own) for mean, own in zip(means, mass, strict=True)]
+        )
+        # A tenth of a row from the pooled covariance, and a sliver more, keep every start valid.
+        prior = 0.1 * self._weights.min()
+        scatters += prior * scatters.sum(axis=0) / counts.sum()
+        counts += prior
+        mixture = Mixture(counts / counts.sum(), means, scatters)
+        variances = mixture.variances()  # a view, so that this adds to the diagonals
+        sliver = 1e-8 * self.spread**2 + 1e4 * self.model.least_variances(mixture)
+        variances += 1e-8 * variances + counts[:, None] * (sliver + self.model.floors)
+        return mixture._replace(**{"covariances": layout.pool(scatters, counts), **self.given})
+
+    def _scatter(self, mean: Array, mass: Array) -> Array:
+        members = np.flatnonzero(mass)
+        deviations = self._points[:, members] - mean[:, None]
+        if self.model.layout.diagonal:
+            return deviations**2 @ mass[members]
+        return (deviations * mass[members]) @ deviations.T
+
+    @cached_property
+    def _small_model(self) -> MixtureModel:
+        blocks: Any = LocalBlocks(informative_rows(self.sample, self.units))
+        return replace(self.model, blocks=blocks, size=blocks.sum(size_of))
+
+    def _likeliest(self, candidates: list[Mixture]) -> Mixture:
+        """The candidate that does best in a short run on the sample."""
+        distinct: list[Mixture] = []
+        for candidate in candidates:
+            if not any(np.abs(candidate.means - seen.means).max() < 1e-9 for seen in distinct):
+                distinct.append(candidate)
+        if len(distinct) == 1:
+            return distinct[0]
+        runs = [climb(self._small_model, start, _SHORT_RUN, automatic=True) for start in distinct]
+        best = 0
+        for number, run in enumerate(runs):
+            best = number if run.beats(runs[best], 1e-8) else best
+        if runs[best].failed or runs[best].collapsed.any():
+            return distinct[best]  # on all the rows, it may not collapse
+        return self.model.mixture(runs[best].result.point.params)

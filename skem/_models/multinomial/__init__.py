@@ -1,0 +1,1 @@
+"""Multinomials whose categories are unions of hidden cells."""

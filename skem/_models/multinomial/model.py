@@ -1,0 +1,163 @@
+"""EM for a multinomial with hidden cells. The parameter vector holds every probability."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skem._em.model import EPS, Information, Model, Point
+from skem._models.multinomial.cells import NEARLY_ZERO, Cells
+from skem._typing import Array
+
+# A parameter that accounts for fewer counts than this is a candidate for exactly 0.
+_FEW_COUNTS = 1e-3
+# The most that one accelerated step may shrink a probability beyond the EM step.
+_MOST_SHRINKAGE = 0.05
+
+
+class _Expected(NamedTuple):
+    cells: Array  # probabilities
+    categories: Array
+    cell_counts: Array
+    gradient: Array  # of the objective, by each parameter: its expected count over its value
+    totals: Array  # for each parameter, the expected count of its simplex
+
+
+class MultinomialModel(Model):
+    def __init__(self, cells: Cells, counts: Array, pseudo_count: float) -> None:
+        seen = counts > 0
+        self.counts, self.pseudo_count = counts[seen], pseudo_count
+        compatibility = _quickest(cells.compatibility if seen.all() else cells.compatibility[seen])
+        self.cells = cells._replace(
+            compatibility=compatibility, exponents=_quickest(cells.exponents)
+        )
+        self._to_cells, self._to_params = compatibility.T, self.cells.exponents.T
+        self.n_free = len(cells.simplex) - int(cells.simplex.max()) - 1
+        self.is_concave = bool(cells.exponents.sum(axis=1).max() <= 1)
+        self.opening_gain = np.inf if self.is_concave else max(0.1, 1e-4 * self.counts.sum())
+        nonzeros = cells.compatibility.nnz + cells.exponents.nnz
+        passing = 4e4 + 3 * nonzeros + 20 * (len(self.counts) + len(cells.coefficients))
+        crossed = nonzeros * min(nonzeros / len(self.counts) + 1, self.n_free)
+        self.set_costs(passing, 3 * passing + 15 * crossed, self.n_free)
+
+    def feasible(self, params: Array) -> bool:
+        return bool(params.min() >= 0)
+
+    def repair(self, proposal: Array, origin: Point) -> Array:
+        """A probability may fall fast but not to 0, where EM could never raise it again."""
+        kept = np.maximum(proposal, _MOST_SHRINKAGE * origin.mapped)
+        return self.cells.normalised(np.where(origin.mapped > 0, kept, 0.0))
+
+    def evaluate(self, params: Array) -> Point:
+        expected = self._expect(params)
+        with np.errstate(divide="ignore"):
+            logs = np.log(expected.categories)
+            penalty = self.pseudo_count * float(np.log(params).sum()) if self.pseudo_count else 0.0
+        mapped = params * self._ratios(expected)
+        return Point(
+            params,
+            np.where(mapped > NEARLY_ZERO, mapped, 0.0),
+            float(self.counts @ logs) + penalty,
+            4 * EPS * float(self.counts @ (np.abs(logs) + 1) + abs(penalty)),
+            np.where(params > 0, expected.gradient - expected.totals, 0.0),
+            penalty,
+        )
+
+    def information(self, params: Array) -> Information:
+        """For the loop. A probability that EM is shrinking towards 0 gets the rate it shrinks at."""
+        expected, positive = self._expect(params), np.maximum(params, NEARLY_ZERO)
+        complete, missing = self.louis_matrices(params)
+        slack = np.maximum(expected.totals - expected.gradient, 0) / positive
+        pushed = complete + np.diag(np.where(self._may_vanish, slack, 0.0))
+        return self.on_simplices(params, pushed, missing)
+
+    def louis_matrices(self, params: Array) -> tuple[Array, Array]:
+        """The complete and missing information, as if every probability were free."""
+        expected, positive = self._expect(params), np.maximum(params, NEARLY_ZERO)
+        exponents, counts = self.cells.exponents, expected.cell_counts
+        bend = _dense(self._to_params @ (exponents * counts[:, None]))
+        # The diagonal has a (a - 1), which is exactly 0 for a first power, where a a - a would cancel.
+        np.fill_diagonal(bend, (exponents * exponents - exponents).T @ counts - self.pseudo_count)
+        slopes = self._slopes(expected, positive)
+        observed = _dense(slopes.T @ slopes) - bend / np.outer(positive, positive)
+        complete = np.diag(np.where(params > 0, expected.gradient / positive, 0.0))
+        return complete, complete - observed
+
+    def on_simplices(self, params: Array, complete: Array, missing: Array) -> Information:
+        """Trade each positive probability against the largest of its simplex."""
+        largest = self.cells.last_of_each(np.argsort(params, kind="stable"))
+        moving = (params > 0) & ~self.uninformed(params) & (largest != np.arange(len(params)))
+        coordinates = np.eye(len(params))[moving]
+        basis = coordinates.T - np.eye(len(params))[:, largest[moving]]
+        return Information(
+            traded(complete, moving, largest), traded(missing, moving, largest), basis, coordinates
+        )
+
+    def uninformed(self, params: Array) -> Array:
+        """The parameters of simplices on which no count bears."""
+        return self._expect(params).totals < 1e-50
+
+    def boundary_moves(self, point: Point, tol: float) -> Iterator[Array]:
+        """Release small probabilities whose gradient points inward, or else snap the rest to 0."""
+        params, expected = point.params, self._expect(point.params)
+        few = min(_FEW_COUNTS, _FEW_COUNTS * self.counts.min())
+        small = (params * expected.gradient < few) & self._may_vanish & ~self.uninformed(params)
+        if not small.any():
+            return
+        slopes = self._slopes(expected, np.maximum(params, NEARLY_ZERO))
+        pull = expected.gradient - expected.totals
+        moves = pull / np.maximum((slopes * slopes).sum(axis=0), 1e-200)
+        rising = small & (pull > 0) & (pull * moves > 4 * tol)
+        for share in (1.0, 0.1, 0.01) if rising.any() else ():
+            yield self.cells.normalised(params + share * np.minimum(moves, 0.1) * rising)
+        falling = small & (params > 0) & ~rising
+        for snapped in (
+            falling & (pull <= 1e-6 * expected.totals),
+            falling & (params + moves <= 0),
+        ):
+            if snapped.any():
+                yield self.cells.normalised(np.where(snapped, 0.0, params))
+
+    def _expect(self, params: Array) -> _Expected:
+        positive = np.maximum(params, NEARLY_ZERO)
+        cells = self.cells.probabilities(params)
+        categories = self.cells.compatibility @ cells
+        cell_counts = cells * (self._to_cells @ (self.counts / np.maximum(categories, 1e-290)))
+        counts = self._to_params @ cell_counts + self.pseudo_count
+        return _Expected(
+            cells, categories, cell_counts, counts / positive, self.cells.totals(counts)
+        )
+
+    def _ratios(self, expected: _Expected) -> Array:
+        informed = expected.totals >= 1e-50
+        return np.divide(expected.gradient, expected.totals, np.ones(len(informed)), where=informed)
+
+    def _slopes(self, expected: _Expected, positive: Array) -> Any:
+        """The derivatives of each category's log probability, times the root of its count."""
+        shares = self.cells.compatibility @ (self.cells.exponents * expected.cells[:, None])
+        return shares * (np.sqrt(self.counts) / expected.categories)[:, None] * (1 / positive)
+
+    @cached_property
+    def _may_vanish(self) -> Array:
+        """The parameters that no observed category needs in all of its cells."""
+        support = self.cells.compatibility > 0
+        needing = sparse.coo_array(support.astype(float) @ (self.cells.exponents > 0).astype(float))
+        needed = needing.col[needing.data == support.sum(axis=1)[needing.row]]
+        return (np.bincount(needed, minlength=needing.shape[1]) == 0) & (self.pseudo_count == 0)
+
+
+def traded(matrix: Array, moving: Array, partner: Array) -> Array:
+    """A quadratic form along the moves that raise one probability and lower its partner."""
+    rows = matrix[moving] - matrix[partner[moving]]
+    return rows[:, moving] - rows[:, partner[moving]]
+
+
+def _quickest(matrix: Any) -> Any:
+    """For a small matrix, the overhead of a sparse product is most of its cost."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 10_000 else matrix
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -1,0 +1,1 @@
+"""A multi-trait trial: fixed factors + a random group effect + residual."""

@@ -1,0 +1,79 @@
+"""Groups of about the same size, padded to one size, so that whole batches work as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from skem._typing import Array
+
+_BATCH_CELLS = 2**21
+_MOST_RECORDS = 8000
+
+
+@dataclass(frozen=True)
+class GroupBatch:
+    """m groups of n records each, t traits, and the q fixed levels that they touch."""
+
+    groups: Array  # (m,)
+    values: Array  # (m, n, t), 0 in the holes
+    weights: Array  # (m, n), 0 for padding
+    patterns: Array  # (m, n)
+    levels: Array  # (m, n, factors), among this batch's
+    effects: Array  # (q t,): where this batch's effects are among all, by level and then trait
+    by_group_level: sparse.csr_array  # (m q, m n): weighted sums over records
+    by_level_pair: sparse.csr_array  # (q q, m n)
+
+    @property
+    def size(self) -> int:
+        return self.values.size * (1 + len(self.effects) // self.values.shape[1])
+
+
+def group_batches(
+    values: Array, weights: Array, patterns: Array, groups: Array, levels: Array
+) -> list[GroupBatch]:
+    order = np.lexsort((levels[:, 0], groups))
+    present, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
+    n_traits, n_levels = values.shape[1], int(levels.max()) + 1
+    # Padding a small trial to one size costs less than a second batch would.
+    small = len(sizes) * sizes.max() * n_traits**2 < 2**16
+    classes = np.zeros(len(sizes)) if small else np.ceil(np.log(sizes) / np.log(1.3))
+    batches = []
+    for size_class in np.unique(classes):
+        members = np.flatnonzero(classes == size_class)
+        # Groups that share a site go together, so that a batch touches few levels.
+        members = members[np.argsort(levels[order[starts[members]], 0], kind="stable")]
+        width = int(sizes[members].max())
+        most_records = min(_BATCH_CELLS // (n_traits**2 * min(n_levels, 200)), _MOST_RECORDS)
+        for part in np.array_split(
+            members, min(-(-len(members) * width // max(most_records, 1)), len(members))
+        ):
+            slots = np.arange(width)
+            rows = order[starts[part, None] + np.minimum(slots, sizes[part, None] - 1)]
+            real = weights[rows] * (slots < sizes[part, None])
+            batches.append(_batch(present[part], values[rows], real, patterns[rows], levels[rows]))
+    return batches
+
+
+def _batch(
+    groups: Array, values: Array, weights: Array, patterns: Array, levels: Array
+) -> GroupBatch:
+    m, n, t = values.shape
+    used, local = np.unique(levels, return_inverse=True)
+    local, q = local.reshape(levels.shape), len(used)
+
+    def summing(rows: Array, n_rows: int) -> sparse.csr_array:
+        each = rows.size // (m * n)
+        places = rows.ravel(), np.repeat(np.arange(m * n), each)
+        return sparse.csr_array((np.repeat(weights.ravel(), each), places), (n_rows, m * n))
+
+    return GroupBatch(
+        groups,
+        values,
+        weights,
+        patterns,
+        local,
+        (used[:, None] * t + np.arange(t)).ravel(),
+        summing(np.arange(m)[:, None, None] * q + local, m * q),
+        summing(local[..., :, None] * q + local[..., None, :], q * q),
+    )

@@ -1,0 +1,245 @@
+"""Parameter-expanded EM for REML and ML (Liu, Rubin and Wu 1998).
+
+The parameters are the entries of S, the symmetric root of G, and those of E. A group's effect is
+S z with z standard normal, and the M-step refits both the regression on z and the covariance of z.
+G is then always positive semi-definite, and a singular G is an ordinary maximum in S.
+The fixed effects are solved exactly in every pass.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from skem._data.blocks import LocalBlocks
+from skem._em.model import EPS, Information, Model, Point
+from skem._models.gaussian import LOG_2PI, Gaussian
+from skem._models.symmetric import (
+    block_diagonal,
+    congruence,
+    entries,
+    invert_stack,
+    is_positive_definite,
+    multiplicity,
+    n_entries,
+    symmetrised,
+    unvech,
+    vech,
+)
+from skem._models.trial import information
+from skem._models.trial.batches import GroupBatch
+from skem._models.trial.groups import Gradients, Groups, Variances
+from skem._typing import Array
+
+#: The least eigenvalue of E, for traits of unit variance.
+RESIDUAL_FLOOR = 1e-8
+# An eigenvalue of E⁻¹G below this is tried at exactly 0.
+_NEARLY_SINGULAR = 1e-4
+# The complete information is infinite at a singular G, so it is taken with S's eigenvalues above this.
+_LEAST_ROOT = 1e-4
+_MAX_FORM_CELLS = 2.5e8
+
+
+class Solved(NamedTuple):
+    variances: Variances
+    effects: Array
+    phi: Array
+    log_likelihood: float
+    rounding: float
+    gradients: Gradients
+
+
+def variances_of(root: Array, residual: Array, masks: Array) -> Variances:
+    """`masks` (patterns, t) marks the traits that each pattern observes."""
+    both = masks.T[:, None] & masks.T
+    identity = np.eye(len(residual))[:, :, None]
+    inverses, log_dets = invert_stack(np.where(both, residual[:, :, None], identity))
+    return Variances(root, np.ascontiguousarray((inverses * both).transpose(2, 0, 1)), log_dets)
+
+
+def root_of(factor: Array) -> Array:
+    """The symmetric root of factor @ factor.T, accurate even in its tiny eigenvalues."""
+    vectors, values, _ = np.linalg.svd(factor)
+    return (vectors * values) @ vectors.T
+
+
+class TrialModel(Model):
+    exact_m_step = False  # S is not linear in what the M-step solves for
+    opening_gain = np.inf
+
+    def __init__(self, batches: LocalBlocks, masks: Array, kept: Array, restricted: bool) -> None:
+        """`kept` marks the fixed effects that are estimated, by level and then trait."""
+        self.batches, self.masks, self.kept, self.restricted = batches, masks, kept, restricted
+        self.t = t = masks.shape[1]
+        self.n_groups, self.n_records, self.n_cells, passing, informing = batches.sum(self._census)
+        self.n_params = 2 * n_entries(t)
+        self.information_fits = self.n_params * len(kept) ** 2 <= _MAX_FORM_CELLS
+        if self.information_fits:
+            solving = len(kept) ** 3 / 20
+            passing += 3e5 + solving
+            self.set_costs(passing, informing + 4 * self.n_params * solving, self.n_params)
+        self._solved: tuple[Array, Solved] | None = None
+        self._observed: tuple[Array, Array] | None = None
+
+    def split(self, params: Array) -> tuple[Array, Array]:
+        """S and E."""
+        return unvech(params[: len(params) // 2]), unvech(params[len(params) // 2 :])
+
+    def join(self, root: Array, residual: Array) -> Array:
+        return np.concatenate([vech(root), vech(residual)])
+
+    def feasible(self, params: Array) -> bool:
+        residual = self.split(params)[1]
+        definite = is_positive_definite(residual - RESIDUAL_FLOOR * np.eye(self.t))
+        return definite and bool(np.abs(params).max() < 1e6)
+
+    def repair(self, proposal: Array, origin: Point) -> Array:
+        """The same G by its positive root, to which the EM step would jump."""
+        root, residual = self.split(proposal)
+        return self.join(root_of(root), residual)
+
+    def evaluate(self, params: Array) -> Point:
+        (root, residual), solved = self.split(params), self.solve(params)
+        gradients = solved.gradients
+        # The moments of z and of the residuals given the data all follow from the gradients.
+        spread = np.eye(self.t) + root @ gradients.genetic @ root / self.n_groups
+        joint = residual @ gradients.genetic @ root
+        change = np.linalg.solve(self._z_moments(root, gradients), joint.T).T
+        update = (residual @ gradients.residual @ residual - change @ joint.T) / self.n_records
+        values, vectors = np.linalg.eigh(symmetrised(spread))
+        factor = (root + change) @ (vectors * np.sqrt(np.maximum(values, 0)))
+        mapped = self.join(root_of(factor), symmetrised(residual + update))
+        by_root = symmetrised(gradients.genetic @ root)
+        score = self.join(by_root, gradients.residual / 2) * np.tile(multiplicity(self.t), 2)
+        return Point(params, mapped, solved.log_likelihood, solved.rounding, score)
+
+    def solve(self, params: Array) -> Solved:
+        if self._solved is None or self._solved[0] is not params:
+            self._solved = params, self._solve(variances_of(*self.split(params), self.masks))
+        return self._solved[1]
+
+    def observed_information(self, params: Array) -> Array:
+        """For the entries of G and E."""
+        if self._observed is None or self._observed[0] is not params:
+            self._observed = params, self._observe(self.solve(params))
+        return self._observed[1]
+
+    def complete_information(self, params: Array) -> Array:
+        """For the entries of G and E, under the expanded model."""
+        return block_diagonal(
+            list(map(np.linalg.inv, self._complete_covariances(params, np.eye(self.t))))
+        )
+
+    def to_covariances(self, params: Array) -> Array:
+        """The derivative of the entries of G and E by the parameters."""
+        identity = np.eye(self.t)
+        by_root = _pair_covariance(self.split(params)[0], identity) * multiplicity(self.t) / 2
+        return block_diagonal([by_root, np.eye(len(by_root))])
+
+    def information(self, params: Array) -> Information:
+        """Along the eigenvectors of S, where the complete information stays finite at a singular G."""
+        t, half = self.t, self.n_params // 2
+        values, vectors = np.linalg.eigh(self.split(params)[0])
+        jacobian, weights = self.to_covariances(params), multiplicity(t) / 2
+        observed = jacobian.T @ self.observed_information(params) @ jacobian
+        bend = _pair_covariance(self.solve(params).gradients.genetic, np.eye(t))
+        observed[:half, :half] -= bend * np.outer(weights, weights)
+        genetic, residual = self._complete_covariances(params, vectors)
+        floored = np.maximum(values, _LEAST_ROOT)
+        sums = vech(floored[:, None] + floored)
+        complete = block_diagonal(
+            [np.linalg.inv(genetic / np.outer(sums, sums)), np.linalg.inv(residual)]
+        )
+        basis = block_diagonal([congruence(vectors)] * 2)
+        coordinates = block_diagonal([congruence(vectors.T)] * 2)
+        return Information(complete, complete - basis.T @ observed @ basis, basis, coordinates)
+
+    def boundary_moves(self, point: Point, tol: float) -> Iterator[Array]:
+        root, residual = self.split(point.params)
+        gaussian = Gaussian.of(np.zeros(self.t), residual)
+        vectors, values, _ = np.linalg.svd(gaussian.whitener @ root)
+        factor = gaussian.root @ vectors * values
+        small, zero = (values**2 < _NEARLY_SINGULAR).sum(), self.t - self.rank(point.params)
+        for count in range(small, zero, -1):
+            yield self.join(root_of(factor * (np.arange(self.t) < self.t - count)), residual)
+
+    def rank(self, params: Array) -> int:
+        root, residual = self.split(params)
+        whitener = Gaussian.of(np.zeros(self.t), residual).whitener
+        return int((np.linalg.svd(whitener @ root, compute_uv=False) > 1e-9).sum())
+
+    def _census(self, batch: GroupBatch) -> tuple[float, ...]:
+        (m, n, t), width = batch.values.shape, len(batch.effects) + 1
+        passing = 4e5 + m * n * (300 + 25 * t * t) + m * t * width * (15 + width / 8)
+        informing = 1e6 + passing + m * n * t * width * (10 + t * width / 30) + 4 * m * t**3 * width
+        cells = (batch.weights * self.masks.sum(axis=1)[batch.patterns]).sum()
+        return m, batch.weights.sum(), cells, passing, informing
+
+    def _z_moments(self, root: Array, gradients: Gradients) -> Array:
+        """The expected sum of z z' over records."""
+        return self.n_records * np.eye(self.t) + root @ gradients.genetic_by_size @ root
+
+    def _solve(self, variances: Variances) -> Solved:
+        size, kept = len(self.kept), np.flatnonzero(self.kept)
+        matrix, vector, square, log_det = np.zeros((size, size)), np.zeros(size), 0.0, 0.0
+        for part in self.batches.map(lambda batch: Groups(batch, variances).equations()):
+            matrix[np.ix_(part.effects, part.effects)] += part.matrix
+            vector[part.effects] += part.vector
+            square, log_det = square + part.square, log_det + part.log_det
+        normal = Gaussian.of(vector[kept], matrix[np.ix_(kept, kept)])
+        phi = np.zeros((size, size))
+        phi[np.ix_(kept, kept)] = normal.precision
+        effects = phi @ vector
+        deviance = self.n_cells * LOG_2PI + log_det + square - effects @ vector
+        if self.restricted:
+            deviance += normal.log_det - len(kept) * LOG_2PI
+        gradients = self.batches.sum(
+            lambda batch: Groups(batch, variances).gradients(
+                effects, phi if self.restricted else None
+            )
+        )
+        sharpest = np.einsum("paa->p", variances.inverses).max()
+        rounding = 8 * EPS * (abs(deviance) + self.n_records * sharpest)
+        return Solved(variances, effects, phi, -deviance / 2, rounding, gradients)
+
+    def _observe(self, solved: Solved) -> Array:
+        count, size = self.n_params, len(self.kept)
+        direct, vectors = np.zeros((count, count)), np.zeros((count, size))
+        matrices = np.zeros((count, size, size)) if self.restricted else None
+
+        def share(batch: GroupBatch) -> information.Share:
+            groups = Groups(batch, solved.variances)
+            return information.batch_share(groups, solved.effects, solved.phi, self.restricted)
+
+        for part in self.batches.map(share):
+            direct += part.direct
+            vectors[:, part.effects] += part.vectors
+            if matrices is not None and len(part.effects) == size:
+                matrices += part.matrices
+            elif matrices is not None:
+                matrices[:, part.effects[:, None], part.effects] += part.matrices
+        return information.combine(direct, vectors, matrices, solved.phi)
+
+    def _complete_covariances(self, params: Array, axes: Array) -> tuple[Array, Array]:
+        """Of the entries of G and of E along these axes, had z been observed."""
+        root, residual = self.split(params)
+        moments = self._z_moments(root, self.solve(params).gradients)
+        values, vectors = np.linalg.eigh(root)
+        factor = axes.T @ vectors * np.maximum(values, _LEAST_ROOT)
+        genetic, residual = factor @ factor.T, axes.T @ residual @ axes
+        regression = factor @ np.linalg.solve(vectors.T @ moments @ vectors, factor.T)
+        of_genetic = _pair_covariance(genetic, genetic) / (2 * self.n_groups)
+        return (
+            of_genetic + _pair_covariance(residual, regression),
+            _pair_covariance(residual, residual) / (2 * self.n_records),
+        )
+
+
+def _pair_covariance(one: Array, other: Array) -> Array:
+    """The covariance of the entries of M + M', where M has the covariance one ⊗ other."""
+    rows, columns = entries(len(one))
+    return sum(
+        a[np.ix_(rows, first)] * b[np.ix_(columns, second)]
+        for a, b in ((one, other), (other, one))
+        for first, second in ((rows, columns), (columns, rows))
+    )
