@@ -1,0 +1,55 @@
+"""scikit-learn estimators for incomplete data, with standard errors."""
+
+from skem import datasets, plots, structures
+from skem._estimators.custom import run_em
+from skem._estimators.imputer import RegressionImputer
+from skem._estimators.inference import delta_method, likelihood_ratio_test, little_mcar_test
+from skem._estimators.mixture import GaussianMixtureEM
+from skem._estimators.multinomial import MultinomialEM
+from skem._estimators.normal import MissingMVNEstimator
+from skem._estimators.partial_table import partial_table
+from skem._estimators.search import rank, refit_fastest
+from skem._estimators.selection import SelectionIndex
+from skem._estimators.variance_components import VarianceComponentsEM
+from skem._warnings import (
+    BoundaryWarning,
+    CollapsedComponentWarning,
+    IdentifiabilityWarning,
+    SelectionWarning,
+    SingularCovarianceWarning,
+    SkemWarning,
+    UnusedDataWarning,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundaryWarning",
+    "CollapsedComponentWarning",
+    "GaussianMixtureEM",
+    "IdentifiabilityWarning",
+    "MissingMVNEstimator",
+    "MultinomialEM",
+    "RegressionImputer",
+    "SelectionIndex",
+    "SelectionWarning",
+    "SingularCovarianceWarning",
+    "SkemWarning",
+    "UnusedDataWarning",
+    "VarianceComponentsEM",
+    "datasets",
+    "delta_method",
+    "likelihood_ratio_test",
+    "little_mcar_test",
+    "partial_table",
+    "plots",
+    "rank",
+    "refit_fastest",
+    "run_em",
+    "structures",
+]
+
+# A pickle records its class's module. The public one lets stored models outlive a refactoring.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__

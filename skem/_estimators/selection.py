@@ -1,0 +1,340 @@
+"""The selection index: from a table of traits with holes to a ranking."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from skem._data.convert import as_numbers, as_weights
+from skem._data.table import RowFunction
+from skem._data.threads import Threads
+from skem._em.uncertainty import propagate
+from skem._estimators.base import EMEstimator, Totals
+from skem._estimators.checks import BOOLEAN, SHARE, display_names, one_of, positive_definite
+from skem._estimators.docs import with_shared_docs
+from skem._estimators.fitting import Fitting
+from skem._estimators.goal import check_genetic, check_solution, fixed_trait_count, read_goal
+from skem._estimators.indicators import find_layout
+from skem._estimators.labelled import has_names, matrix_for
+from skem._estimators.normal_methods import fit_normal
+from skem._estimators.normal_options import NORMAL_RULES
+from skem._estimators.normal_problem import NormalProblem
+from skem._estimators.ranking import ranking_table
+from skem._estimators.summary import REAL, interval_table
+from skem._models.normal.rows import NormalRows
+from skem._models.selection import index
+from skem._models.selection.candidates import ASSESSMENT, Candidates, Layout
+from skem._typing import Array
+
+_RENAMED = {"covariance_": "phenotypic_covariance_", "covariance_se_": "phenotypic_covariance_se_"}
+
+
+@with_shared_docs
+class SelectionIndex(EMEstimator):
+    """Rank candidates by b'(x - mean), where b = P⁻¹ G a and P comes from all the records.
+
+    Arrays match the traits by position. Dicts, Series and labelled frames match by name.
+
+    Parameters
+    ----------
+    economic_weights : array-like or dict, default=None
+        The value a of a unit of each trait. A trait left out of a dict has weight 0. With neither
+        weights nor desired gains, every weight is 1.
+    genetic_covariance : array-like or DataFrame, default=None
+        G. A labelled G may cover goal traits that X does not measure. Without G this is the base
+        index, b = a, and whatever needs G is NaN.
+    phenotypic_covariance : array-like or DataFrame, default=None
+        P, if it is known. Only the mean is then estimated.
+    restricted : trait, list of traits or boolean mask, default=None
+        Traits to hold at zero gain (Kempthorne and Nordskog).
+    desired_gains : array-like or dict, default=None
+        With weights, these traits gain in these proportions (Tallis). Without, the index is scaled
+        so that G b equals them (Pesek and Baker, Yamada). A trait left out, or NaN, is free.
+    missing_indicators : bool or "auto", default="auto"
+        Whether X ends in an imputer's indicator columns. P is then fitted to the measured values
+        alone. "auto" recognises ``missingindicator_*`` names, or p columns of 0 and 1 after the p
+        traits that G or the weights imply.
+    {normal_parameters}
+    {em_parameters}
+
+    Attributes
+    ----------
+    coef_, coef_se_ : ndarray of shape (p,)
+        The coefficients b, and their standard errors from estimating P, with G taken as known.
+    intercept_ : float
+        -b'mean.
+    accuracy_ : float
+        The correlation of the index with the merit a'g, for complete records.
+    location_, location_se_ : ndarray of shape (p,)
+        The mean of the traits.
+    phenotypic_covariance_, phenotypic_covariance_se_ : ndarray of shape (p, p)
+        P.
+    ridge_ : float
+        The ridge that was used.
+    explicit_mle_ : bool
+        Whether, for this structure, one scoring step is exact on complete data.
+    {em_attributes}
+
+    Examples
+    --------
+    >>> from skem import SelectionIndex
+    >>> from skem.datasets import make_candidates
+    >>> c = make_candidates(random_state=0)
+    >>> index = SelectionIndex(c.economic_weights, c.genetic_covariance).fit(c.data)
+    >>> table = index.rank(c.data, select=0.1)
+    >>> int(table["selected"].sum())
+    100
+    """
+
+    _rules = NORMAL_RULES | {"missing_indicators": one_of("auto") | BOOLEAN}
+    _standard_errors = ("coef_se_", "location_se_", "phenotypic_covariance_se_")
+
+    def __init__(
+        self,
+        economic_weights: Any = None,
+        genetic_covariance: Any = None,
+        *,
+        phenotypic_covariance: Any = None,
+        restricted: Any = None,
+        desired_gains: Any = None,
+        missing_indicators: bool | str = "auto",
+        method: str = "em",
+        covariance_structure: Any = "unstructured",
+        mean_structure: Any = None,
+        ridge: float | str = "auto",
+        known_covariances: Any = None,
+        accelerate: str | None = "aitken",
+        aitken_terms: int | None = None,
+        tol: float = 1e-8,
+        max_iter: int = 1000,
+        compute_information: bool | str = "auto",
+        warm_start: bool = False,
+        verbose: int = 0,
+        n_threads: int | None = None,
+    ) -> None:
+        self.economic_weights = economic_weights
+        self.genetic_covariance = genetic_covariance
+        self.phenotypic_covariance = phenotypic_covariance
+        self.restricted = restricted
+        self.desired_gains = desired_gains
+        self.missing_indicators = missing_indicators
+        self.method = method
+        self.covariance_structure = covariance_structure
+        self.mean_structure = mean_structure
+        self.ridge = ridge
+        self.known_covariances = known_covariances
+        self.accelerate = accelerate
+        self.aitken_terms = aitken_terms
+        self.tol = tol
+        self.max_iter = max_iter
+        self.compute_information = compute_information
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.n_threads = n_threads
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The index of each candidate, with holes filled by regression.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_candidates, n_features)
+            The records.
+        return_std : bool, default=False
+            Whether to return the standard deviations too.
+
+        Returns
+        -------
+        index : ndarray of shape (n_candidates,)
+            b'(x - mean).
+        std : ndarray of shape (n_candidates,)
+            Of the true merit about the index, for the traits this candidate has. Only if
+            `return_std`.
+        """
+        values = self._map(X, lambda: self._candidates().index)
+        return (values, self._map(X, lambda: self._candidates().std)) if return_std else values
+
+    def rank(self, X: Any, select: int | float | None = None) -> pd.DataFrame:
+        """The candidates, best first.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_candidates, n_features)
+            The records.
+        select : int, float or None, default=None
+            How many candidates, or what share of them, to select.
+
+        Returns
+        -------
+        table : DataFrame
+            With the row labels of X, and columns ``rank``, ``index``, ``std``, ``reliability`` (the
+            squared correlation of index and merit) and ``n_missing``. `select` adds ``selected``
+            and ``probability``, the chance that the true merit belongs in that top group.
+        """
+        return self._rank(X, select, None)
+
+    def breeding_values(self, X: Any) -> Any:
+        """The best prediction of each candidate's genetic value for each goal trait.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_candidates, n_features)
+            The records.
+
+        Returns
+        -------
+        values : ndarray or DataFrame of shape (n_candidates, n_goal_traits)
+            Deviations from the mean. A DataFrame if G is labelled.
+        """
+        table = self._read(X)
+        regress = partial(self._candidates().regress, self._genetic[: len(self.coef_)])
+        with Threads(self.n_threads) as threads:
+            values = table.map_rows(regress, self._traits, threads)
+        if self._labelled and isinstance(values, np.ndarray):
+            return pd.DataFrame(values, index=table.row_labels(), columns=self._traits)
+        return values
+
+    def expected_gain(self, fraction: float) -> Any:
+        """The genetic gain in each goal trait from selecting the best of complete records.
+
+        Parameters
+        ----------
+        fraction : float
+            The share that is selected.
+
+        Returns
+        -------
+        gain : ndarray or Series of shape (n_goal_traits,)
+            A Series if G is labelled.
+        """
+        check_is_fitted(self)
+        SHARE.check("fraction", fraction)
+        intensity = np.exp(-(ndtri(fraction) ** 2) / 2) / np.sqrt(2 * np.pi) / fraction
+        gain = intensity * self.coef_ @ self._genetic[: len(self.coef_)] / self._index_std()
+        return pd.Series(gain, index=self._traits) if self._labelled else gain
+
+    def coef_summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A table of the coefficients with their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        table : DataFrame
+            Columns ``estimate``, ``standard_error``, ``lower`` and ``upper``.
+        """
+        check_is_fitted(self)
+        names = display_names(self._traits[: len(self.coef_)])
+        return interval_table(names, self.coef_, self.coef_se_, REAL, alpha).rename_axis("trait")
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The correlation of the index with a known merit or, without one, the log-likelihood.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_candidates, n_features)
+            The records.
+        y : array-like of shape (n_candidates,), default=None
+            The true merit.
+        sample_weight : array-like of shape (n_candidates,), default=None
+            Frequencies.
+
+        Returns
+        -------
+        score : float
+            Without `y` it is the mean log-likelihood per row, which judges P and not the weights.
+        """
+        if y is None:
+            return super().score(X, sample_weight=sample_weight)
+        return _correlation(np.asarray(self.predict(X)), y, sample_weight)
+
+    def score_samples(self, X: Any) -> Any:
+        """The log density of each candidate's measured traits.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_candidates, n_features)
+            The records.
+
+        Returns
+        -------
+        log_density : ndarray of shape (n_candidates,)
+            A low value points to an outlier or a mistyped record.
+        """
+        return self._map(X, lambda: self._candidates().log_density)
+
+    def _fit(self, X: Any, sample_weight: Any, fitting: Fitting) -> None:
+        table = self._read(X, reset=True)
+        layout = find_layout(
+            table, self.missing_indicators, fixed_trait_count(self), fitting.threads
+        )
+        labels = [table.labels[j] for j in layout.traits]
+        goal, traits = read_goal(self, labels)
+        given = None
+        if self.phenotypic_covariance is not None:
+            given = matrix_for("phenotypic_covariance", self.phenotypic_covariance, labels)
+            given = positive_definite("phenotypic_covariance", given)
+        if fitting.previous:
+            fitting.previous["covariance_"] = fitting.previous["phenotypic_covariance_"]
+        measured = table.derive(layout.measured, labels)
+        problem = NormalProblem(self, measured, sample_weight, fitting, given)
+        fitted = fit_normal(problem)
+        vars(self).update({_RENAMED.get(name, name): value for name, value in fitted.items()})
+
+        solution = index.solve(goal, self.phenotypic_covariance_)
+        check_solution(goal, solution, traits)
+        n_records = problem.columns.count.min() if given is None else np.inf
+        check_genetic(goal, self.phenotypic_covariance_, n_records)
+        self._layout = [layout.traits, layout.indicators, layout.marked]
+        self._traits, self._labelled = traits, has_names(self.genetic_covariance)
+        self._genetic = (
+            np.full((len(traits),) * 2, np.nan) if goal.genetic is None else goal.genetic
+        )
+        self._merit_covariance = goal.merit_covariance(len(labels))
+        self._merit_variance = goal.merit_variance()
+        self.coef_ = solution.coef
+        self.intercept_ = -float(self.coef_ @ self.location_)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            spread = self._index_std() * np.sqrt(self._merit_variance)
+            self.accuracy_ = float(self.coef_ @ self._merit_covariance / spread)
+        if problem.wants_information:
+            by_params = problem.by_params(index.jacobian(solution))
+            self.coef_se_ = propagate(by_params, self.params_covariance_)
+
+    def _rank(self, X: Any, select: Any, labels: pd.Index | None) -> pd.DataFrame:
+        table = self._read(X)
+        with Threads(self.n_threads) as threads:
+            assessment = np.asarray(table.map_rows(self._candidates().assess, ASSESSMENT, threads))
+        return ranking_table(assessment, table.row_labels() if labels is None else labels, select)
+
+    def _index_std(self) -> float:
+        return float(np.sqrt(self.coef_ @ self.phenotypic_covariance_ @ self.coef_))
+
+    def _candidates(self) -> Candidates:
+        rows = NormalRows.of(self.location_, self.phenotypic_covariance_)
+        return Candidates(
+            Layout(*self._layout), rows, self.coef_, self._merit_covariance, self._merit_variance
+        )
+
+    def _log_density(self) -> RowFunction:
+        return self._candidates().rows.log_density
+
+    def _totals(self, X: Any, sample_weight: Any) -> Totals:
+        table = self._read(X).derive(
+            Layout(*self._layout).measured, self._traits[: len(self.coef_)]
+        )
+        return self._totals_of(table, sample_weight)
+
+
+def _correlation(values: Array, y: Any, sample_weight: Any) -> float:
+    merit = as_numbers(pd.Series(np.ravel(np.asarray(y))), "y")
+    if len(merit) != len(values) or not np.isfinite(merit).all():
+        raise ValueError(f"y must hold one finite merit for each of the {len(values)} rows of X.")
+    weights = as_weights(sample_weight, len(values))
+    (first, shared), (_, second) = np.cov(values, merit, aweights=weights, bias=True)
+    return float(shared / np.sqrt(first * second)) if first * second > 0 else np.nan

@@ -1,0 +1,271 @@
+"""Fit the variance components of a trial, and name the results."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from skem._data.blocks import Chunk, LocalBlocks
+from skem._data.columns import summarise
+from skem._data.convert import quoted
+from skem._data.patterns import group_patterns
+from skem._data.threads import Threads
+from skem._em.loop import Result, maximise
+from skem._em.uncertainty import Uncertainty
+from skem._estimators.checks import display_names
+from skem._estimators.fitting import Attributes, Fitting, louis_attributes, uncertainty_at
+from skem._estimators.summary import POSITIVE, REAL
+from skem._estimators.trial_records import Records, stacked_levels
+from skem._models.normal.covariance import entry_names
+from skem._models.symmetric import entries, multiplicity, positions, symmetrised, unvech, vech
+from skem._models.trial.batches import GroupBatch, group_batches
+from skem._models.trial.design import trait_design
+from skem._models.trial.groups import Groups
+from skem._models.trial.model import TrialModel, root_of
+from skem._typing import Array
+from skem._warnings import BoundaryWarning, IdentifiabilityWarning, warn
+
+MAX_FIXED_EFFECTS = 6000
+
+
+def batched(
+    residuals: Array, weights: Array, groups: Array, levels: Array, threads: Threads
+) -> tuple[LocalBlocks, Array]:
+    """The records that hold a value, in batches, and the traits that each of their patterns observes."""
+    observed = ~np.isnan(residuals)
+    rows = np.flatnonzero(observed.any(axis=1))
+    if len(rows) == 0:
+        raise ValueError("X holds no observed value of any trait.")
+    order, edges = group_patterns(observed[rows])
+    patterns = np.empty(len(rows), dtype=np.intp)
+    patterns[order] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    batches = group_batches(
+        np.nan_to_num(residuals[rows]), weights[rows], patterns, groups[rows], levels[rows]
+    )
+    return LocalBlocks(batches, threads), observed[rows[order[edges[:-1]]]]
+
+
+class TrialFit:
+    def __init__(
+        self, records: Records, traits: list[Hashable], restricted: bool, fitting: Fitting
+    ) -> None:
+        self.records, self.traits, self.fitting = records, traits, fitting
+        values, weights, t = records.values, records.weights, len(traits)
+        sizes = [len(levels) for _, levels in records.factors] or [1]
+        if sum(sizes) * t > MAX_FIXED_EFFECTS:
+            raise ValueError(
+                f"fixed_effects has {sum(sizes):,} levels for each of {t} traits, and the limit is "
+                f"{MAX_FIXED_EFFECTS:,} effects. Each is a factor: drop any ID or continuous column."
+            )
+        self.wants_information = fitting.wants_information(t * (t + 1))
+        self.columns = summarise(LocalBlocks([Chunk(values, weights)]))
+        self.columns.check(traits)
+        self.unreplicated = self._check_replication()
+        levels = stacked_levels([codes for codes, _ in records.factors], sizes, len(values))
+        self.designs = [
+            trait_design(levels[seen], sizes, column[seen], weights[seen])
+            for column, seen in zip(values.T, ~np.isnan(values.T), strict=True)
+        ]
+        # The model sees what least squares leaves, so large site effects cost it no digits.
+        self.first_effects = np.column_stack([design.effects for design in self.designs])
+        self.residuals = values - self.first_effects[levels].sum(axis=1)
+        self.scale = np.sqrt(weights @ np.nan_to_num(self.residuals) ** 2 / self.columns.count)
+        self._check_variation()
+        self.residuals /= self.scale
+        kept = np.column_stack([np.isin(np.arange(sum(sizes)), d.kept) for d in self.designs])
+        blocks, masks = batched(self.residuals, weights, records.groups, levels, fitting.threads)
+        self.model = TrialModel(blocks, masks, kept.ravel(), restricted)
+        self.offset = -float(
+            (self.columns.count - restricted * kept.sum(axis=0)) @ np.log(self.scale)
+        )
+        if self.wants_information and not self.model.information_fits:
+            if fitting.estimator.compute_information != "auto":
+                raise ValueError(
+                    f"compute_information=True needs over 2 GB with {kept.size:,} fixed effects. "
+                    "Set compute_information=False, or use fewer levels or traits."
+                )
+            self.wants_information = False
+
+    def attributes(self) -> Attributes:
+        model, (start, warm) = self.model, self._start()
+        result = maximise(model, start, self.fitting.settings(self.offset, warm))
+        if result.status == "degenerate":
+            self._refuse_singular(model.split(result.point.mapped)[1])
+        params, units = result.point.params, np.outer(self.scale, self.scale)
+        root, residual = model.split(params)
+        rank = model.rank(params)
+        root = np.where((root**2).sum(axis=0) < 1e-18, 0.0, root) if rank < len(root) else root
+        genetic, residual = root.T @ root * units, residual * units
+        names = display_names(self.traits)
+        fitted = self.fitting.run_attributes(result, self.offset) | self._predictions(params)
+        fitted |= {
+            "genetic_covariance_": genetic,
+            "residual_covariance_": residual,
+            "heritability_": genetic.diagonal() / (genetic + residual).diagonal(),
+            "genetic_correlation_": _correlation(genetic),
+            "genetic_rank_": rank,
+            "params_": np.concatenate([vech(genetic), vech(residual)]),
+            "param_names_": np.array(entry_names("G", names) + entry_names("E", names), object),
+            "_param_ranges": np.tile(np.where(multiplicity(len(root)) == 1, POSITIVE, REAL), 2),
+        }
+        self._report_boundary(genetic, rank)
+        return fitted | self._errors(result, fitted) if self.wants_information else fitted
+
+    def _group_sums(self, values: Array) -> Array:
+        records = self.records
+        sums = np.zeros((len(records.group_labels), values.shape[1]))
+        np.add.at(sums, records.groups, values * records.weights[:, None])
+        return sums
+
+    def _check_replication(self) -> Array:
+        self.counts = counts = self._group_sums(~np.isnan(self.records.values))
+        lonely = np.flatnonzero((counts > 0).sum(axis=0) < 2)
+        if len(lonely):
+            raise ValueError(
+                f"Only 1 sample of the groups has values of {self._named(lonely)}, and a genetic "
+                "variance needs at least two groups. Check that group names the right column."
+            )
+        unreplicated = counts.max(axis=0) <= 1
+        if unreplicated.all():
+            raise ValueError(
+                "There is no replication: no group has more than one record of any trait, so the "
+                "genetic and the residual variance cannot be told apart. Check that group names "
+                "the genotype or family, and not the plot."
+            )
+        if unreplicated.any():
+            warn(
+                f"There is no replication of {self._named(np.flatnonzero(unreplicated))}: no group "
+                "has two records. The split of its variance between G and E is arbitrary, and so "
+                "are its heritability and its part in a ranking. Leave it out of traits.",
+                IdentifiabilityWarning,
+            )
+        return unreplicated
+
+    def _check_variation(self) -> None:
+        flat = np.flatnonzero(self.columns.constant | (self.scale < 1e-9 * self.columns.spread))
+        if len(flat):
+            raise ValueError(
+                f"Trait(s) {self._named(flat)} are constant, or the fixed effects explain them "
+                "exactly, so they have no variance to divide. Leave them out of traits."
+            )
+
+    def _named(self, traits: Array) -> str:
+        return quoted(self.traits[j] for j in traits)
+
+    def _start(self) -> tuple[Array, bool]:
+        """The last fit, or the variances between and within groups. G starts off the boundary."""
+        previous, t = self.fitting.previous, len(self.scale)
+        if np.shape(previous.get("genetic_covariance_")) == (t, t):
+            units = np.outer(self.scale, self.scale)
+            values, vectors = np.linalg.eigh(previous["genetic_covariance_"] / units)
+            root = root_of(vectors * np.sqrt(np.where(values > 1e-10, values, 1e-4)))
+            start = self.model.join(root, previous["residual_covariance_"] / units)
+            if self.model.feasible(start):
+                return start, True
+        sums, counts = self._group_sums(np.nan_to_num(self.residuals)), self.counts
+        between = (sums**2 / np.where(counts > 0, counts, 1)).sum(axis=0)
+        degrees = self.columns.count - (counts > 0).sum(axis=0)
+        within = (self.columns.count - between) / np.maximum(degrees, 1e-9)
+        within = np.where(degrees >= 1, np.clip(within, 1e-4, 0.9), 0.5)
+        return self.model.join(np.diag(np.sqrt(1 - within)), np.diag(within)), False
+
+    def _refuse_singular(self, residual: Array) -> None:
+        values, vectors = np.linalg.eigh(np.nan_to_num(residual))
+        involved = np.linalg.norm(vectors[:, values <= max(values[0], 1e-7)], axis=1) > 1e-3
+        raise ValueError(
+            f"The residual covariance of {self._named(np.flatnonzero(involved))} is singular: within "
+            "groups they are constant or linearly dependent, as a sum and its parts are, or too few "
+            "replicates observe them together. Leave one of them out of traits."
+        )
+
+    def _report_boundary(self, genetic: Array, rank: int) -> None:
+        if rank < len(genetic):
+            zero = np.flatnonzero(genetic.diagonal() == 0)
+            warn(
+                f"The maximum is on the boundary: the genetic covariance has rank {rank} for "
+                f"{len(genetic)} trait(s)"
+                + f", with no variance in {self._named(zero)}"
+                * (len(zero) > 0)
+                + ". Some combination of the traits shows no genetic variation in these data. "
+                "Predictions hold, and standard errors take that rank as known.",
+                BoundaryWarning,
+            )
+
+    def _predictions(self, params: Array) -> Attributes:
+        model, solved, t = self.model, self.model.solve(params), len(self.scale)
+        root, n_groups = model.split(params)[0], len(self.records.group_labels)
+        # A group with no values keeps its prior.
+        predictions, errors = np.zeros((n_groups, t)), np.tile(root @ root, (n_groups, 1, 1))
+
+        def predict(batch: GroupBatch) -> tuple[Array, Array, Array]:
+            groups = Groups(batch, solved.variances)
+            return (
+                batch.groups,
+                groups.solve(solved.effects)[1],
+                groups.error_covariances(solved.phi),
+            )
+
+        for members, values, covariances in model.batches.map(predict):
+            predictions[members], errors[members] = values, covariances
+        return {
+            "groups_": self.records.group_labels,
+            "breeding_values_": predictions * self.scale,
+            "fixed_effects_": self.first_effects + solved.effects.reshape(-1, t) * self.scale,
+            "_error_covariances": errors * np.outer(self.scale, self.scale),
+            "_n_missing": (self.counts == 0).sum(axis=1),
+            "_aliases": [design.aliases for design in self.designs],
+            "_n_effects": int(model.kept.sum()),
+        }
+
+    def _errors(self, result: Result, fitted: Attributes) -> Attributes:
+        model, params = self.model, result.point.params
+        factors = np.tile(vech(np.outer(self.scale, self.scale)), 2)
+        uncertainty = uncertainty_at(model, result)[1].mapped(model.to_covariances(params))
+        uncertainty = uncertainty.scaled(factors)
+        complete = symmetrised(model.complete_information(params)) / np.outer(factors, factors)
+        observed = model.observed_information(params) / np.outer(factors, factors)
+        zero = fitted["genetic_covariance_"].diagonal() == 0
+        arbitrary = vech(np.diag(self.unreplicated))
+        unknown = np.concatenate([vech(zero[:, None] | zero) | arbitrary, arbitrary])
+        found = louis_attributes(fitted, complete, complete - observed, uncertainty, unknown)
+        genetic, residual = map(unvech, np.split(found["standard_errors_"], 2))
+        natural = {"genetic_covariance_se_": genetic, "residual_covariance_se_": residual}
+        return (
+            found
+            | natural
+            | _ratio_errors(fitted, uncertainty)
+            | {"observed_information_": observed}
+        )
+
+
+def _correlation(genetic: Array) -> Array:
+    """NaN for a trait with no genetic variance."""
+    std = np.sqrt(np.where(genetic.diagonal() > 0, genetic.diagonal(), np.nan))
+    correlation = np.clip(genetic / np.outer(std, std), -1, 1)
+    np.fill_diagonal(correlation, std / std)
+    return correlation
+
+
+def _ratio_errors(fitted: Attributes, uncertainty: Uncertainty) -> Attributes:
+    """Of the heritabilities and genetic correlations, by the delta method."""
+    genetic, heritability = fitted["genetic_covariance_"], fitted["heritability_"]
+    t, correlation = len(genetic), vech(fitted["genetic_correlation_"])
+    (rows, columns), diagonal = entries(t), positions(t).diagonal()
+    of_genetic, of_residual = np.split(uncertainty.vectors, 2)
+    total = (genetic + fitted["residual_covariance_"]).diagonal()
+    shares = heritability[:, None]
+    of_heritability = (
+        (1 - shares) * of_genetic[diagonal] - shares * of_residual[diagonal]
+    ) / total[:, None]
+    variances = np.where(genetic.diagonal() > 0, genetic.diagonal(), np.nan)
+    relative = of_genetic[diagonal] / variances[:, None]
+    of_correlation = of_genetic / np.sqrt(variances[rows] * variances[columns])[:, None]
+    of_correlation -= correlation[:, None] * (relative[rows] + relative[columns]) / 2
+    correlation_se = replace(uncertainty, vectors=of_correlation).standard_errors()
+    correlation_se[np.abs(correlation) > 1 - 1e-12] = np.nan  # on the boundary
+    correlation_se[diagonal] = 0 * variances
+    heritability_se = replace(uncertainty, vectors=of_heritability).standard_errors()
+    return {
+        "heritability_se_": np.where(heritability > 0, heritability_se, np.nan),
+        "genetic_correlation_se_": unvech(correlation_se),
+    }
