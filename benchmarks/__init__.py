@@ -1,0 +1,1 @@
+"""Speed and accuracy measurements. Run them all with `python -m benchmarks`."""

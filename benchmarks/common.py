@@ -1,0 +1,88 @@
+"""Timing, simulated data and reporting for the benchmarks."""
+
+import shutil
+import subprocess
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+HERE = Path(__file__).parent
+SHARED = HERE.parent.parent / "shared"
+
+
+def timed(function, repeats=5, budget=10.0):
+    """The least time of a few calls, and the last result. Slow calls get fewer repeats."""
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def seconds(value):
+    if np.isnan(value):
+        return "skipped"
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def times(ratio):
+    return "" if np.isnan(ratio) else f"{ratio:,.0f}x" if ratio >= 20 else f"{ratio:.1f}x"
+
+
+def table(title, header, rows):
+    """Print a Markdown table, ready for docs/benchmarks.md."""
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+@cache
+def matrix_product_rate():
+    """Floating-point operations a second of a large matrix product, on all the cores."""
+    matrix = np.random.default_rng(0).standard_normal((2000, 2000))
+    return 2 * 2000**3 / timed(lambda: matrix @ matrix)[0]
+
+
+def share_of_peak(operations, duration):
+    return f"{operations / duration / matrix_product_rate():.0%}"
+
+
+@cache
+def has_r_package(name):
+    command = ["Rscript", "-e", f"library({name})"]
+    found = shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
+    if not found:
+        print(f"\nSkipping R's {name}, which is not installed (Debian: r-cran-{name.lower()}).")
+    return bool(found)
+
+
+def run_r(package, path, limit=60):
+    """The seconds that an R peer's fit takes, by its own clock, and the numbers it reports."""
+    if not has_r_package(package):
+        return np.nan, np.array([])
+    command = ["Rscript", str(HERE / "peers.R"), package, str(path)]
+    try:
+        output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return np.inf, np.array([])
+    numbers = np.array(output.stdout.splitlines()[-1].split(), dtype=float)
+    return numbers[0], numbers[1:]
+
+
+def correlated(n_rows, n_columns, missing=0.2, seed=0):
+    """Rows with correlation 0.7 ** lag, with and without cells missing completely at random."""
+    rng = np.random.default_rng(seed)
+    lags = np.abs(np.subtract.outer(np.arange(n_columns), np.arange(n_columns)))
+    complete = rng.standard_normal((n_rows, n_columns)) @ np.linalg.cholesky(0.7**lags).T
+    return np.where(rng.uniform(size=complete.shape) < missing, np.nan, complete), complete
+
+
+def clusters(n_rows, n_columns, count, distance, seed=0):
+    """Equal unit-variance clusters whose centres are about `distance` apart, and those centres."""
+    rng = np.random.default_rng(seed)
+    centres = rng.standard_normal((count, n_columns)) * distance / np.sqrt(2 * n_columns)
+    noise = rng.standard_normal((n_rows, n_columns))
+    return centres[rng.integers(count, size=n_rows)] + noise, centres
