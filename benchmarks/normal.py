@@ -27,7 +27,9 @@ def against_r():
         shown = [f"over {PEER_LIMIT} s" if np.isinf(time) else seconds(time) for time in peers]
         for errors in (False, True):
             ours, one = (
-                timed(partial(MissingMVNEstimator(compute_information=errors, n_threads=n).fit, X), 9)[0]
+                timed(
+                    partial(MissingMVNEstimator(compute_information=errors, n_threads=n).fit, X), 9
+                )[0]
                 for n in (None, 1)
             )
             name = "{:,} x {}".format(*shape), "yes" if errors else "no"

@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import DensityMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skem._data.table import RowFunction
@@ -29,7 +28,7 @@ _PART = one_of(*PARTS)
 
 
 @with_shared_docs
-class GaussianMixtureEM(DensityMixin, EMEstimator):
+class GaussianMixtureEM(EMEstimator):
     """A Gaussian mixture, in place of scikit-learn's, with holes, weights and standard errors.
 
     Parameters
@@ -247,3 +246,8 @@ class GaussianMixtureEM(DensityMixin, EMEstimator):
 
     def _log_density(self) -> RowFunction:
         return self._rows().log_density
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "density_estimator"
+        return tags

@@ -119,13 +119,19 @@ class MixtureFit:
         return best
 
     def _report_collapse(self, run: Run) -> None:
-        if run.failed:
+        if run.failed and "covariances" in self.given:
+            warn(
+                "A component collapsed onto too few distinct values, so the fit stopped at its "
+                "last valid iterate, short of a maximum. Use reg_covar='auto' or a larger number.",
+                CollapsedComponentWarning,
+            )
+        elif run.failed:
             raise ValueError(
                 "Fitting the mixture model failed because some components have ill-defined "
                 "empirical covariance: they collapsed onto too few distinct values. Use "
                 "reg_covar='auto' or a larger number, or fewer components."
             )
-        if run.collapsed.any():
+        elif run.collapsed.any():
             components, columns = (np.flatnonzero(run.collapsed.any(axis=a)) for a in (1, 0))
             warn(
                 f"In every start, a component collapsed. In the best, component(s) "

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import DensityMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -20,7 +19,7 @@ from skem._typing import Array
 
 
 @with_shared_docs
-class MissingMVNEstimator(DensityMixin, EMEstimator):
+class MissingMVNEstimator(EMEstimator):
     """The mean and covariance of a multivariate normal, from rows with missing values.
 
     Values must be missing at random: whether one is missing may depend on those observed.

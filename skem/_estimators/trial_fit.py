@@ -94,7 +94,10 @@ class TrialFit:
         params, units = result.point.params, np.outer(self.scale, self.scale)
         root, residual = model.split(params)
         rank = model.rank(params)
-        root = np.where((root**2).sum(axis=0) < 1e-18, 0.0, root) if rank < len(root) else root
+        silent = (root**2).sum(axis=0) < 1e-18  # traits whose genetic variance is only rounding
+        if silent.any():
+            root = np.where(silent[:, None] | silent, 0.0, root)
+            params = model.join(root, residual)
         genetic, residual = root.T @ root * units, residual * units
         names = display_names(self.traits)
         fitted = self.fitting.run_attributes(result, self.offset) | self._predictions(params)

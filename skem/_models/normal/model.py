@@ -86,7 +86,7 @@ class NormalModel(Model):
         products = precision * sums.second
         distance = products.sum() - (weight * len(precision) - n_observed)
         likelihood = -(n_observed * LOG_2PI + sums.log_det + distance) / 2
-        penalty = -self.ridge * (gaussian.log_det + precision.diagonal() @ self.variances) / 2
+        penalty = self._penalty(gaussian) if self.ridge else 0.0
         second = sums.second + np.diag(self.ridge * self.variances)
         excess = precision @ (second - (weight + self.ridge) * gaussian.covariance) @ precision
         score = [self.mean.design.T @ (precision @ sums.first), self.covariance.traces(excess) / 2]
@@ -120,6 +120,11 @@ class NormalModel(Model):
             block_diagonal([basis, frame.basis]),
             block_diagonal([coordinates, frame.coordinates]),
         )
+
+    def _penalty(self, gaussian: Gaussian) -> float:
+        """The log-likelihood of the ridge's rows, taken relative to their variances to be unit-free."""
+        log_det = gaussian.log_det - np.log(self.variances).sum()
+        return -self.ridge * float(log_det + gaussian.precision.diagonal() @ self.variances) / 2
 
     def _statistics(self, params: Array, gaussian: Gaussian) -> Statistics:
         if self._latest is None or self._latest[0] is not params:

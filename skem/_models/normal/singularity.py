@@ -45,29 +45,45 @@ def diagnose(
     With `certain`, the matrix is singular to working precision, so a near relation counts too.
     """
     relations = _relations(correlation, floor)
+    candidates = [columns for relation in relations for columns in relation]
+    moments = iter(chunks.sum(partial(_joint_moments, units, candidates)) if candidates else ())
     causes = Causes()
-    if not relations:
-        return causes
-    for columns, moments in zip(
-        relations, chunks.sum(partial(_joint_moments, units, relations)), strict=True
-    ):
-        weight, named = moments[-1, -1], frozenset(columns.tolist())
-        if len(columns) > 1 and weight <= len(columns):
-            causes |= Causes(sparse=named)
-        elif certain or _least_variance(moments) < _EXACT:
-            causes |= Causes(dependent=named) if len(columns) > 1 else Causes(constant=named)
+    for relation in relations:
+        causes |= _cause([(columns, next(moments)) for columns in relation], certain)
     return causes
 
 
-def _relations(correlation: Array, floor: float) -> list[Array]:
-    """The columns of each minimal near-dependence."""
+def _cause(candidates: list[tuple[Array, Array]], certain: bool) -> Causes:
+    """The first set of columns with more rows than an exact relation needs, if they obey one."""
+    for columns, moments in candidates:
+        if moments[-1, -1] > len(columns) or len(columns) == 1:
+            variances, vectors = np.linalg.eigh(_covariance(moments))
+            if variances[0] < _EXACT:
+                return _relation(columns[np.abs(vectors[:, 0]) > 1e-6])
+    columns, moments = candidates[-1]
+    if moments[-1, -1] <= len(columns):
+        return Causes(sparse=frozenset(columns.tolist()))
+    return _relation(columns) if certain else Causes()
+
+
+def _relation(columns: Array) -> Causes:
+    named = frozenset(columns.tolist())
+    return Causes(dependent=named) if len(named) > 1 else Causes(constant=named)
+
+
+def _relations(correlation: Array, floor: float) -> list[list[Array]]:
+    """For each minimal near-dependence, ever wider sets of the columns that seem to take part.
+
+    Until the iteration has settled, bystanders have small coefficients too.
+    """
     values, vectors = np.linalg.eigh(correlation)
     null = vectors[:, values < 2 * floor].T
     if len(null) == 0:
         return []
     pivots = scipy.linalg.qr(null, pivoting=True, mode="r")[1][: len(null)]
     reduced = np.abs(np.linalg.solve(null[:, pivots], null))
-    return [np.flatnonzero(row > np.sqrt(floor)) for row in reduced[:_MOST_SETS]]
+    cuts = np.geomspace(0.1, np.sqrt(floor), 4)
+    return [[np.flatnonzero(row > cut) for cut in cuts] for row in reduced[:_MOST_SETS]]
 
 
 def _joint_moments(units: Units, relations: list[Array], chunk: Chunk) -> tuple[Array, ...]:
@@ -81,7 +97,6 @@ def _joint_moments(units: Units, relations: list[Array], chunk: Chunk) -> tuple[
     return tuple(moments)
 
 
-def _least_variance(moments: Array) -> float:
+def _covariance(moments: Array) -> Array:
     moments = moments / moments[-1, -1]
-    mean = moments[-1, :-1]
-    return float(np.linalg.eigvalsh(moments[:-1, :-1] - np.outer(mean, mean))[0])
+    return moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import chi2
+
+import skem
+from skem import MissingMVNEstimator, delta_method, likelihood_ratio_test, little_mcar_test
+from tests.helpers import correlated, dataset, reference
+
+
+def test_little_on_airquality():
+    test = little_mcar_test(dataset("airquality"))
+    assert (round(test.statistic, 3), test.df) == (35.106, 14)
+    assert test.pvalue == pytest.approx(chi2.sf(35.106, 14), rel=1e-3)
+
+
+def test_little_without_holes():
+    assert little_mcar_test(correlated(30, 3))[1:] == (0, 1.0)
+
+
+def test_likelihood_ratio_against_lavaan():
+    X = dataset("orthodont_deleted").iloc[:, :4]
+    null = MissingMVNEstimator(covariance_structure="compound_symmetry").fit(X)
+    test = likelihood_ratio_test(
+        null, MissingMVNEstimator(covariance_structure="toeplitz").fit(X[::-1])
+    )
+    small, large = (
+        reference(f"normal/orthodont_deleted_{s}") for s in ("compound_symmetry", "toeplitz")
+    )
+    statistic = 2 * (large["log_likelihood"] - small["log_likelihood"])
+    assert_allclose(test, [statistic, 2, chi2.sf(statistic, 2)], rtol=1e-6)
+
+
+def test_likelihood_ratio_of_independence_counts_only_determined_parameters():
+    X = correlated(60, 3)
+    X[:30, 1] = X[30:, 2] = np.nan
+    with pytest.warns(skem.IdentifiabilityWarning):
+        alternative = MissingMVNEstimator().fit(X)
+    null = MissingMVNEstimator(covariance_structure="diagonal").fit(X)
+    assert likelihood_ratio_test(null, alternative).df == 2
+
+
+X = correlated(50, 4, missing=0.1)
+SHUFFLED = np.column_stack([X[::-1, 0], X[:, 1:]])
+
+
+@pytest.mark.parametrize(
+    ("null", "data", "message"),
+    [
+        ({"covariance_structure": "spherical"}, X[1:], "different data"),
+        ({"covariance_structure": "spherical"}, X + 1e-4, "different data"),
+        ({"covariance_structure": "spherical"}, SHUFFLED, "different data"),
+        ({"covariance_structure": "spherical", "ridge": 1}, X, "penalised"),
+        ({"method": "complete_case"}, X, "not at a maximum"),
+        ({}, X, "nested"),
+        ({"covariance_structure": [np.diag([1, 2, 3, 4])]}, X, "nested"),
+    ],
+)
+def test_likelihood_ratio_refusals(null, data, message):
+    alternative = MissingMVNEstimator(covariance_structure="toeplitz").fit(X)
+    with pytest.raises(ValueError, match=message):
+        likelihood_ratio_test(MissingMVNEstimator(**null).fit(data), alternative)
+
+
+@pytest.mark.parametrize("shift", [0, 1e9])
+def test_delta_method_gives_the_textbook_errors(shift):
+    X = correlated(200, 2) + shift
+    model, r = MissingMVNEstimator().fit(X), np.corrcoef(X.T)[0, 1]
+    value, error = delta_method(model, lambda p: [p[3] / np.sqrt(p[2] * p[4]), p[1] - p[0]])
+    assert_allclose(value, [r, np.diff(X).mean()], rtol=1e-6)
+    assert_allclose(error, np.array([1 - r**2, np.diff(X).std()]) / np.sqrt(200), rtol=1e-6)
+
+
+def test_delta_method_is_nan_only_where_it_must_be():
+    with pytest.warns(skem.BoundaryWarning):
+        model = skem.MultinomialEM().fit([[0, 30, 70]])
+    assert_allclose(
+        delta_method(model, lambda p: 2 * p).standard_error, [np.nan, 2 * np.sqrt(0.0021)]
+    )

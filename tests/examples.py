@@ -1,0 +1,29 @@
+"""One unfitted estimator of each class, with a small frame to fit."""
+
+import pandas as pd
+
+import skem
+from tests.helpers import LINKAGE, WEIGHTS, G, two_clusters
+
+
+def _candidates():
+    return skem.datasets.make_candidates(60, random_state=0).data
+
+
+EXAMPLES = {
+    "MissingMVNEstimator": lambda: (skem.MissingMVNEstimator(), _candidates()),
+    "RegressionImputer": lambda: (skem.RegressionImputer(add_indicator=True), _candidates()),
+    "SelectionIndex": lambda: (skem.SelectionIndex(WEIGHTS, G / 2, restricted=[1]), _candidates()),
+    "GaussianMixtureEM": lambda: (
+        skem.GaussianMixtureEM(2, random_state=0),
+        pd.DataFrame(two_clusters(90, missing=0.1), columns=["u", "v"]),
+    ),
+    "MultinomialEM": lambda: (
+        skem.MultinomialEM(LINKAGE),
+        pd.DataFrame([[100, 10, 15, 30], [25, 8, 5, 4]], columns=list("abcd")),
+    ),
+    "VarianceComponentsEM": lambda: (
+        skem.VarianceComponentsEM("genotype", fixed_effects="site"),
+        skem.datasets.make_trial(25, random_state=2).data,
+    ),
+}
