@@ -63,7 +63,9 @@ class PatternBatch:
 
     moments: Array  # (n, p + 1, p + 1)
     missing: Array  # (n, p) of bool
-    index: Array  # (most holes, n): the missing columns, padded with p, p + 1, ...
+    # (m, m, n), for the most holes m. Each pattern's missing columns are padded with p, p + 1, ...
+    pairs: Array  # the places of their pairs in a flat matrix of order p + m
+    places: Array  # the same in a flat stack (n, p, p), with all padding one place past its end
 
     @property
     def size(self) -> int:
@@ -191,5 +193,8 @@ def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
         slots = np.arange(counts[members[-1]])[:, None]
         holes_first = np.argsort(~missing[members], axis=1, kind="stable").T[: len(slots)]
         index = np.where(slots < counts[members], holes_first, n_columns + slots)
-        batches.append(PatternBatch(moments[members], missing[members], index))
+        pairs = index[:, None] * (n_columns + len(slots)) + index
+        places = (np.arange(len(members)) * n_columns + index[:, None]) * n_columns + index
+        places[np.maximum(index[:, None], index) >= n_columns] = len(members) * n_columns**2
+        batches.append(PatternBatch(moments[members], missing[members], pairs, places))
     return batches

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Point:
     score: Array | None = None  # the gradient of the objective
     penalty: float = 0.0  # what the objective holds beyond the log-likelihood
 
-    @property
+    @cached_property
     def step(self) -> Array:
         return self.mapped - self.params
 

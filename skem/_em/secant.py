@@ -59,7 +59,7 @@ class Secant:
             self._boost *= 2
 
     def _direction(self, point: Point, score: Array) -> Array:
-        direction, shares = point.step, []
+        direction, shares = point.step.copy(), []
         for pair in reversed(self._pairs):
             shares.append(pair.move @ score / pair.curvature)
             score = score - shares[-1] * pair.score_drop

@@ -1,6 +1,7 @@
 """The eigenproblem I_X|Y v = λ I_X v, whose λ are the rates of EM (Louis 1982, section 5)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,7 +22,7 @@ class Spectrum:
     coordinates: Array
     use_score: bool = False
 
-    @property
+    @cached_property
     def gaps(self) -> Array:
         """|1 - λ|, the share of each direction's information that is observed.
 

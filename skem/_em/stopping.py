@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from skem._em.model import EPS, Point
+from skem._typing import Array
 
 _MEMORY = 30
 
@@ -22,25 +23,26 @@ class Progress:
         return min(self._gaps, default=1.0)
 
     def record(self, before: Point, after: Point) -> None:
-        move = np.linalg.norm(after.params - before.params)
-        step = np.linalg.norm(before.step)
+        move, step = _length(after.params - before.params), _length(before.step)
         if move == 0 or step == 0:
             return
-        change = np.linalg.norm(after.step - before.step)
-        self._gaps.append(float(np.clip(change / move, 1e-12, 1.0)))
+        self._gaps.append(min(max(_length(after.step - before.step) / move, 1e-12), 1.0))
         # A gain lost in rounding only bounds the ratio, which then carries over from earlier steps.
         gain, noise = after.objective - before.objective, 10 * after.rounding
-        ratio = float(max(gain, noise) / (step * move))
+        ratio = max(gain, noise) / step / move
         self._gain_per_square = ratio if gain > noise else min(self._gain_per_square, ratio)
 
     def next_gain(self, point: Point) -> float:
         """What one EM step from here would gain."""
-        step = point.step
-        if np.all(np.abs(step) <= 8 * EPS * np.abs(point.params)):
-            return 0.0
         if point.score is not None:
-            return abs(float(point.score @ step))
-        return self._gain_per_square * float(step @ step)
+            return abs(float(point.score @ point.step))
+        if (np.abs(point.step) <= 8 * EPS * np.abs(point.params)).all():
+            return 0.0
+        return self._gain_per_square * float(point.step @ point.step)
 
     def still_to_gain(self, point: Point) -> float:
         return self.next_gain(point) / self.gap
+
+
+def _length(vector: Array) -> float:
+    return float(vector @ vector) ** 0.5

@@ -25,7 +25,7 @@ from skem._models.mixture.collapse import Run, climb
 from skem._models.mixture.layout import COVARIANCE_TYPES, PARTS, Layout, Mixture
 from skem._models.mixture.model import MixtureModel, size_of
 from skem._models.mixture.starts import Starts
-from skem._models.symmetric import invert_triangles, symmetrised
+from skem._models.symmetric import factorise, symmetrised
 from skem._typing import Array
 from skem._warnings import CollapsedComponentWarning, warn
 
@@ -161,8 +161,8 @@ def _natural(layout: Layout, mixture: Mixture) -> Attributes:
         factors, precisions = mixture.covariances**-0.5, 1 / mixture.covariances
     else:  # on the scale of correlations, where an inverse keeps its digits
         scale = np.sqrt(mixture.variances())[:, :, None]
-        roots = np.linalg.cholesky(mixture.covariances / (scale * scale.swapaxes(1, 2)))
-        factors = invert_triangles(roots).swapaxes(1, 2) / scale
+        correlations = mixture.covariances / (scale * scale.swapaxes(1, 2))
+        factors = factorise(correlations)[1].swapaxes(1, 2) / scale
         precisions = factors @ factors.swapaxes(1, 2)
     return {
         "weights_": mixture.weights,

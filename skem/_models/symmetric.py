@@ -31,17 +31,23 @@ def multiplicity(size: int) -> Array:
     return np.where(rows == columns, 1.0, 2.0)
 
 
+@lru_cache(maxsize=64)
+def _flat_entries(size: int) -> Array:
+    rows, columns = entries(size)
+    return rows * size + columns
+
+
 def n_entries(size: int) -> int:
     return size * (size + 1) // 2
 
 
 def vech(matrices: Array) -> Array:
-    rows, columns = entries(matrices.shape[-1])
-    return matrices[..., rows, columns]
+    size = matrices.shape[-1]
+    return matrices.reshape(*matrices.shape[:-2], size * size).take(_flat_entries(size), axis=-1)
 
 
 def unvech(vectors: Array) -> Array:
-    return vectors[..., positions(int((2 * vectors.shape[-1]) ** 0.5))]
+    return vectors.take(positions(int((2 * vectors.shape[-1]) ** 0.5)), axis=-1)
 
 
 def symmetrised(matrices: Array) -> Array:
@@ -51,9 +57,10 @@ def symmetrised(matrices: Array) -> Array:
 def congruence(factor: Array) -> Array:
     """The matrix that takes vech(S) to vech(factor @ S @ factor.T)."""
     rows, columns = entries(len(factor))
-    by_row, by_column = factor[rows], factor[columns]
-    products = by_row[:, rows] * by_column[:, columns] + by_row[:, columns] * by_column[:, rows]
-    return products * (multiplicity(len(factor)) / 2)
+    by_row, by_column = factor.take(rows, 1), factor.take(columns, 1) * multiplicity(len(factor)) / 2
+    products = by_row.take(rows, 0) * by_column.take(columns, 0)
+    products += by_row.take(columns, 0) * by_column.take(rows, 0)
+    return products
 
 
 def outer_entries(features: Array, out: Array) -> Array:
@@ -103,9 +110,10 @@ def inverse_roots(stack: Array) -> Array:
     A loop over m of whole-batch operations beats one LAPACK call for each small matrix.
     """
     size, _, count = stack.shape
-    if size > 1 and (count < 24 or size > 24):
-        roots = np.linalg.cholesky(stack.transpose(2, 0, 1))
-        return np.ascontiguousarray(invert_triangles(roots).transpose(1, 2, 0))
+    if size > 24 or (size > 1 and count < 24):
+        matrices = stack.transpose(2, 0, 1)
+        roots = factorise(matrices)[1] if size > 24 else np.linalg.inv(np.linalg.cholesky(matrices))
+        return np.ascontiguousarray(roots.transpose(1, 2, 0))
     inverse = np.zeros(stack.shape)
     if size:
         inverse[0, 0] = 1 / np.sqrt(stack[0, 0])
@@ -123,7 +131,7 @@ def invert_stack(stack: Array) -> tuple[Array, Array]:
     """The inverses and log determinants of a stack (m, m, n) of positive definite matrices."""
     size = len(stack)
     roots = inverse_roots(stack)
-    log_det = -2 * np.log(np.einsum("aan->an", roots)).sum(axis=0)
+    log_det = -2 * np.log(roots.diagonal()).sum(axis=1)
     if size < 4 or stack.shape[2] < 200:
         return np.einsum("kan,kbn->abn", roots, roots), log_det
     inverse = np.empty_like(roots)
@@ -133,7 +141,12 @@ def invert_stack(stack: Array) -> tuple[Array, Array]:
     return inverse, log_det
 
 
-def invert_triangles(roots: Array) -> Array:
-    if roots.shape[1] <= 24:
-        return np.tril(np.linalg.inv(roots))
-    return np.array([lapack.dtrtri(root, lower=True)[0] for root in roots])
+def factorise(matrices: Array) -> tuple[Array, Array]:
+    """L and L⁻¹ for each of a few matrices (n, m, m), or LinAlgError if one is not definite."""
+    roots, inverses = np.empty(matrices.shape), np.empty(matrices.shape)
+    for i, matrix in enumerate(matrices):
+        root, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("A matrix is not positive definite.")
+        roots[i], inverses[i] = root, lapack.dtrtri(root, lower=True)[0]
+    return roots, inverses

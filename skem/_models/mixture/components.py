@@ -15,7 +15,7 @@ from skem._models.mixture.layout import Mixture
 from skem._models.normal.statistics import row_terms, small_parts
 from skem._models.symmetric import (
     congruence,
-    invert_triangles,
+    factorise,
     multiplicity,
     outer_entries,
     unvech,
@@ -66,17 +66,21 @@ class Components(ABC):
     def __init__(self, mixture: Mixture, floors: Array) -> None:
         self.mixture, self.floors = mixture, floors
         self._factorise()
-        self.log_priors = np.log(mixture.weights) - (floors * self.sharpness).sum(axis=1) / 2
+        self.log_priors = np.log(mixture.weights)
+        self.penalised = bool(floors.any())
+        if self.penalised:
+            self.log_priors -= (floors * self.sharpness).sum(axis=1) / 2
+        #: (k, p): each variance over its variance given the other columns.
+        self.inflation = self.sharpness * mixture.variances()
 
     @staticmethod
     def of(mixture: Mixture, floors: Array | None = None) -> "Components":
         kind = Dense if mixture.covariances.ndim == 3 else Diagonal
         return kind(mixture, np.zeros(mixture.means.shape) if floors is None else floors)
 
-    def cancellation(self, centres: Array) -> Array:
-        """For each component, by what factor sums of squares about `centres` exceed its spread."""
-        squares = (self.mixture.means - centres) ** 2 + self.mixture.variances()
-        return (squares * self.sharpness).sum(axis=1)
+    def cancellation(self) -> Array:
+        """For each component, by what factor sums of squares about 0 exceed its spread."""
+        return (self.mixture.means**2 * self.sharpness + self.inflation).sum(axis=1)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -84,7 +88,8 @@ class Components(ABC):
         means = self.mixture.means
         linear = self.solve(means)
         constants = (linear * means).sum(axis=1) + self.log_dets + means.shape[1] * LOG_2PI
-        return np.column_stack([self.log_priors - constants / 2, linear, -self._quadratic() / 2])
+        constants = self.log_priors - constants / 2
+        return np.concatenate([constants[:, None], linear, self._quadratic() / -2], axis=1)
 
     @abstractmethod
     def _factorise(self) -> None: ...
@@ -147,17 +152,16 @@ class Components(ABC):
 
 class Dense(Components):
     def _factorise(self) -> None:
-        self.roots = np.linalg.cholesky(self.mixture.covariances)
-        self.whiteners = invert_triangles(self.roots)
+        self.roots, self.whiteners = factorise(self.mixture.covariances)
         self.precisions = self.whiteners.swapaxes(1, 2) @ self.whiteners
-        self.log_dets = 2 * np.log(np.einsum("kjj->kj", self.roots)).sum(axis=1)
-        self.sharpness = np.einsum("kjj->kj", self.precisions)
+        self.log_dets = 2 * np.log(self.roots.diagonal(0, 1, 2)).sum(axis=1)
+        self.sharpness = self.precisions.diagonal(0, 1, 2)
 
     def _quadratic(self) -> Array:
         return vech(self.precisions) * multiplicity(self.precisions.shape[1])
 
     def solve(self, vectors: Array) -> Array:
-        return np.einsum("kab,kb->ka", self.precisions, vectors)
+        return (self.precisions @ vectors[:, :, None])[:, :, 0]
 
     def sandwich(self, matrices: Array) -> Array:
         return self.precisions @ matrices @ self.precisions

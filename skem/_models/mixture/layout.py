@@ -20,8 +20,7 @@ class Mixture(NamedTuple):
     covariances: Array  # (k, p, p), or (k, p) for the variances of a diagonal type
 
     def variances(self) -> Array:
-        dense = self.covariances.ndim == 3
-        return np.einsum("kjj->kj", self.covariances) if dense else self.covariances
+        return self.covariances.diagonal(0, 1, 2) if self.covariances.ndim == 3 else self.covariances
 
     def standardised(self, units: Units) -> "Mixture":
         means = (self.means - units.centre) / units.scale
@@ -95,10 +94,10 @@ class Layout:
         return self.slices[-1].stop
 
     def join(self, weights: Array, means: Array, entries: Array) -> Array:
-        parts = zip(PARTS, (weights, means, entries), strict=True)
-        return np.concatenate(
-            [np.ravel(x)[: None if part not in self.frozen else 0] for part, x in parts]
-        )
+        parts = [weights, means.ravel(), entries.ravel()]
+        if self.frozen:
+            parts = [x[: s.stop - s.start] for x, s in zip(parts, self.slices, strict=True)]
+        return np.concatenate(parts)
 
     def pack(self, mixture: Mixture) -> Array:
         covariances = mixture.covariances if self.diagonal else vech(mixture.covariances)
@@ -109,7 +108,7 @@ class Layout:
         """The frozen parts come from `fixed`."""
         first, means, entries = (params[part] for part in self.slices)
         return Mixture(
-            fixed.weights if "weights" in self.frozen else np.append(first, total - first.sum()),
+            fixed.weights if "weights" in self.frozen else np.array([*first, total - first.sum()]),
             fixed.means if "means" in self.frozen else means.reshape(fixed.means.shape),
             fixed.covariances if "covariances" in self.frozen else self._spread(entries),
         )

@@ -48,7 +48,7 @@ class MixtureModel(Model):
 
     def __post_init__(self) -> None:
         self.opening_gain = max(_G["gate"], _G["rel"] * self.size.weight)
-        self._prepared: list[tuple[Array, Components | None]] = []
+        self._prepared: tuple[Array, Components | None] | None = None
         self._latest: tuple[Array, Statistics] | None = None
         self._weigh_costs()
 
@@ -65,25 +65,23 @@ class MixtureModel(Model):
     def evaluate(self, params: Array) -> Point:
         components = self._components(params)
         assert components is not None
-        centres = np.zeros(self.floors.shape)
-        loss = components.cancellation(centres)
+        means, loss = components.mixture.means, components.cancellation()
         if self._fuses and loss.max() < _MOST_CANCELLATION:
+            centres = np.zeros(means.shape)
             sums = self.blocks.sum(partial(fused_statistics, components, self.layout.tied))
         else:
-            centres = components.mixture.means
-            loss = np.sqrt(loss)
+            centres, loss = means, np.sqrt(loss) + components.inflation.sum(axis=1)
             sums = self.blocks.sum(partial(exact_statistics, components, centres))
-        objective = float(sums.objective)
-        mapped = self._maximise(components, sums, centres)
-        if self._lost_digits(mapped, centres):
-            centres = self.mixture(mapped).means
+        objective, mapped = float(sums.objective), self._maximise(components, sums, centres)
+        # The new covariances may be too tight for sums about those centres to give them.
+        if ((mapped.means - centres) ** 2 >= _MOST_CANCELLATION * mapped.variances()).any():
+            centres = mapped.means
             sums = self.blocks.sum(partial(exact_statistics, components, centres))
             mapped = self._maximise(components, sums, centres)
-        own = _recentred(components, sums, components.mixture.means - centres)
+        own = _recentred(components, sums, means - centres)
         self._latest = params, own
-        inflation = (components.sharpness * components.mixture.variances()).sum(axis=1)
-        rounding = 4 * EPS * (abs(objective) + sums.counts @ (loss + inflation))
-        return Point(params, mapped, objective, float(rounding), self._score(components, own))
+        rounding = 4 * EPS * (abs(objective) + float(sums.counts @ loss))
+        return Point(params, self.layout.pack(mapped), objective, rounding, self._score(components, own))
 
     def information(self, params: Array) -> Information:
         if self._latest is None or self._latest[0] is not params:
@@ -95,12 +93,9 @@ class MixtureModel(Model):
 
     def _components(self, params: Array) -> Components | None:
         """None where the parameters are not allowed. The loop asks about one point several times."""
-        for known, components in self._prepared:
-            if known is params:
-                return components
-        components = self._prepare(self.mixture(params))
-        self._prepared = [*self._prepared[-2:], (params, components)]
-        return components
+        if self._prepared is None or self._prepared[0] is not params:
+            self._prepared = params, self._prepare(self.mixture(params))
+        return self._prepared[1]
 
     def _prepare(self, mixture: Mixture) -> Components | None:
         variances = mixture.variances()
@@ -110,25 +105,17 @@ class MixtureModel(Model):
             components = Components.of(mixture, self.floors)
         except np.linalg.LinAlgError:
             return None
-        return components if (components.sharpness * variances).max() < MOST_INFLATION else None
+        return components if components.inflation.max() < MOST_INFLATION else None
 
-    def _lost_digits(self, mapped: Array, centres: Array) -> bool:
-        """Whether the new covariances are so tight that sums about `centres` cannot give them."""
-        components = self._components(mapped)
-        if components is None:
-            return True
-        own = components.cancellation(components.mixture.means)
-        return bool((components.cancellation(centres) > 10 * _MOST_CANCELLATION + 2 * own).any())
-
-    def _maximise(self, components: Components, sums: Statistics, centres: Array) -> Array:
+    def _maximise(self, components: Components, sums: Statistics, centres: Array) -> Mixture:
         counts, means = np.maximum(sums.counts, 1e-290), self.fixed.means
         if "means" not in self.layout.frozen:
             means = centres + sums.first / counts[:, None]
-        scatters = _recentred(components, sums, means - centres).second
         weights = counts / counts.sum() + _LEAST_WEIGHT
-        return self.layout.pack(
-            Mixture(weights / weights.sum(), means, self.layout.pool(scatters, counts))
-        )
+        covariances = self.fixed.covariances
+        if "covariances" not in self.layout.frozen:
+            covariances = self.layout.pool(_recentred(components, sums, means - centres).second, counts)
+        return Mixture(weights / weights.sum(), means, covariances)
 
     def _score(self, components: Components, own: Statistics) -> Array:
         weights, _, covariances = components.mixture
@@ -159,4 +146,6 @@ def _recentred(components: Components, sums: Statistics, shifts: Array) -> Stati
     """The sums about centres moved by `shifts`, with the penalty added to the second moments."""
     first = sums.first - sums.counts[:, None] * shifts
     second = sums.second - components.outer(shifts, sums.first) - components.outer(first, shifts)
-    return sums._replace(first=first, second=second + (sums.counts * components.penalty.T).T)
+    if components.penalised:
+        second += (sums.counts * components.penalty.T).T
+    return Statistics(sums.counts, first, second, sums.objective)

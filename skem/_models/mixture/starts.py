@@ -55,7 +55,11 @@ class Starts:
             number % 2
         ):  # k-means keeps finding the same partition, so every other start does without
             return self._likeliest([self._seeded(metric, False) for metric in self._metrics])
-        return self._likeliest([self._clustered(metric) for metric in self._metrics * 2])
+        found = _distinct([self._cluster_means(metric) for metric in self._metrics])
+        # Where the two kinds agree on two clusters, a second opinion is not worth its cost.
+        if len(found) > 1 or self._count > 2:
+            found = _distinct(found + [self._cluster_means(metric) for metric in self._metrics])
+        return self._likeliest([self._around(*clustering) for clustering in found])
 
     def _seeded(self, metric: Array, spread: bool) -> Mixture:
         if spread:
@@ -65,11 +69,11 @@ class Starts:
             seeds = np.resize(np.argsort(waits), self._count)
         return self._around(self._points[:, seeds].T, metric)
 
-    def _clustered(self, metric: Array) -> Mixture:
+    def _cluster_means(self, metric: Array) -> tuple[Array, Array]:
         points = self._points * metric
         seeds = kmeans.spread_seeds(points, self._weights, self._count, self.rng)
         centres = kmeans.lloyd(points, self._weights, points[:, seeds].T) / metric.T
-        return self._around(centres[np.lexsort(centres.T[::-1])], metric)
+        return centres[np.lexsort(centres.T[::-1])], metric
 
     def _around(self, means: Array, metric: Array) -> Mixture:
         labels = kmeans.nearest(self._points * metric, means * metric.T)
@@ -87,9 +91,9 @@ class Starts:
         scatters += prior * scatters.sum(axis=0) / counts.sum()
         counts += prior
         mixture = Mixture(counts / counts.sum(), means, scatters)
-        variances = mixture.variances()  # a view, so that this adds to the diagonals
         sliver = 1e-8 * self.spread**2 + 1e4 * self.model.least_variances(mixture)
-        variances += 1e-8 * variances + counts[:, None] * (sliver + self.model.floors)
+        extra = 1e-8 * mixture.variances() + counts[:, None] * (sliver + self.model.floors)
+        scatters += extra if layout.diagonal else extra[:, :, None] * np.eye(len(self.spread))
         return mixture._replace(**{"covariances": layout.pool(scatters, counts), **self.given})
 
     def _scatter(self, mean: Array, mass: Array) -> Array:
@@ -106,16 +110,21 @@ class Starts:
 
     def _likeliest(self, candidates: list[Mixture]) -> Mixture:
         """The candidate that does best in a short run on the sample."""
-        distinct: list[Mixture] = []
-        for candidate in candidates:
-            if not any(np.abs(candidate.means - seen.means).max() < 1e-9 for seen in distinct):
-                distinct.append(candidate)
-        if len(distinct) == 1:
-            return distinct[0]
-        runs = [climb(self._small_model, start, _SHORT_RUN, automatic=True) for start in distinct]
+        if len(candidates) == 1:
+            return candidates[0]
+        runs = [climb(self._small_model, start, _SHORT_RUN, automatic=True) for start in candidates]
         best = 0
         for number, run in enumerate(runs):
             best = number if run.beats(runs[best], 1e-8) else best
         if runs[best].failed or runs[best].collapsed.any():
-            return distinct[best]  # on all the rows, it may not collapse
+            return candidates[best]  # on all the rows, it may not collapse
         return self.model.mixture(runs[best].result.point.params)
+
+
+def _distinct(clusterings: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    """One of each set of (means, metric) whose means are all but equal."""
+    kept: list[tuple[Array, Array]] = []
+    for means, metric in clusterings:
+        if all(np.abs(means - seen).max() > 0.05 for seen, _ in kept):
+            kept.append((means, metric))
+    return kept

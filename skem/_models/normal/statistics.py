@@ -44,7 +44,7 @@ def census(block: Block) -> Census:
         products = (block.values * weights) @ block.values.T
         size = len(observed)
         per_term, n_terms = 4 * size + size**2 / 10, len(weights) if block.n_missing else 0
-    side = len(block.index)
+    side = len(block.pairs if isinstance(block, PatternBatch) else block.index)
     operations = 1e5 + 2e4 * side + len(weights) * (per_term + 12 * side**2 + side**3)
     return Census(weights.sum(), (observed * weights) @ observed.T, products, operations, n_terms)
 
@@ -108,21 +108,17 @@ def _sparse_terms(rows: Conditional) -> Array:
 
 def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Array, Array, Array]:
     """For each pattern: C, log det Σ_oo, and the map from (x, 1) to the completed x - mean."""
-    size, (side, count) = len(gaussian.mean), block.index.shape
-    # The padding of the index points into an identity block, which changes no result.
+    (count, size), side = block.missing.shape, len(block.pairs)
+    # The padding points into an identity block, which changes no result.
     precision = np.eye(size + side)
     precision[:size, :size] = gaussian.precision
-    inverse, log_det = invert_stack(precision[block.index[:, None], block.index])
-    index = np.minimum(block.index, size)
-    padded = np.zeros((count, size + 1, size + 1))
-    padded[np.arange(count), index[:, None], index] = inverse
-    covariances = np.ascontiguousarray(padded[:, :size, :size])
-    regression = (covariances.reshape(-1, size) @ -gaussian.precision).reshape(covariances.shape)
-    regression.reshape(count, -1)[:, :: size + 1] += 1.0
-    regression *= ~block.missing[:, None, :]
-    completion = np.empty((count, size, size + 1))
-    completion[:, :, :size] = regression
-    completion[:, :, size] = (regression.reshape(-1, size) @ -gaussian.mean).reshape(count, size)
+    inverse, log_det = invert_stack(precision.take(block.pairs))
+    flat = np.zeros(count * size * size + 1)
+    flat[block.places] = inverse
+    covariances = flat[:-1].reshape(count, size, size)
+    centring = np.concatenate([np.eye(size), -gaussian.mean[:, None]], axis=1)
+    completion = covariances.reshape(-1, size) @ (gaussian.precision @ centring)
+    completion = centring - completion.reshape(count, size, size + 1)
     return covariances, log_det + gaussian.log_det, completion
 
 
