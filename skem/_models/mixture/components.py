@@ -15,6 +15,7 @@ from skem._models.mixture.layout import Mixture
 from skem._models.normal.statistics import row_terms, small_parts
 from skem._models.symmetric import (
     congruence,
+    entries,
     factorise,
     multiplicity,
     outer_entries,
@@ -142,6 +143,10 @@ class Components(ABC):
         """Write each row's expected complete-data score for the covariance entries to `out`."""
 
     @abstractmethod
+    def score_map(self, k: int) -> Array:
+        """From a complete row's features to its scores for the weight, mean and entries."""
+
+    @abstractmethod
     def complete_information(self, k: int, count: float, first: Array, second: Array) -> Array:
         """For the mean and the entries, from sums about the mean."""
 
@@ -198,6 +203,14 @@ class Dense(Components):
             out += vech(rows.covariances(whiten=True)).T
         out *= multiplicity(size)[:, None] / 2
         return out
+
+    def score_map(self, k: int) -> Array:
+        whitener, size = self.whiteners[k], self.floors.shape[1]
+        shift, (rows, columns) = -whitener @ self.mixture.means[k], entries(size)
+        constant = np.outer(shift, shift) + whitener @ self.penalty[k] @ whitener.T - np.eye(size)
+        linear = whitener[rows] * shift[columns, None] + whitener[columns] * shift[rows, None]
+        for_entries = np.hstack([vech(constant)[:, None], linear, congruence(whitener)])
+        return _score_map(shift, whitener, for_entries * multiplicity(size)[:, None] / 2)
 
     def complete_information(self, k: int, count: float, first: Array, second: Array) -> Array:
         whitener = self.whiteners[k]
@@ -257,6 +270,12 @@ class Diagonal(Components):
         constants = (self.floors[k] * self.precisions[k] - 1)[:, None] + rows.holes
         return np.multiply(rows.whitened**2 + constants, 0.5, out=out)
 
+    def score_map(self, k: int) -> Array:
+        precision, mean = self.precisions[k], self.mixture.means[k]
+        constant = (mean**2 + self.floors[k]) * precision - 1
+        for_entries = np.hstack([constant[:, None], np.diag(-2 * mean * precision), np.diag(precision)])
+        return _score_map(-mean * np.sqrt(precision), np.diag(np.sqrt(precision)), for_entries / 2)
+
     def complete_information(self, k: int, count: float, first: Array, second: Array) -> Array:
         precision, size = self.precisions[k], len(first)
         cross = first * np.sqrt(precision)
@@ -266,3 +285,9 @@ class Diagonal(Components):
     def hole_information(self, k: int, batch: RowBatch, weights: Array) -> Array:
         holes = (1 - batch.observed()) @ weights
         return np.diag(np.concatenate([holes, holes / 2]))
+
+
+def _score_map(shift: Array, whitener: Array, for_entries: Array) -> Array:
+    top = np.zeros((1 + len(shift), for_entries.shape[1]))
+    top[0, 0], top[1:, 0], top[1:, 1 : 1 + len(shift)] = 1.0, shift, whitener
+    return np.vstack([top, for_entries])

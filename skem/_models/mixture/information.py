@@ -6,6 +6,7 @@ score over the components, and each row's holes, whose information is that of a 
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from skem._data.patterns import BATCH_CELLS, RowBatch
 from skem._em.model import Information
 from skem._models.mixture.components import Components
 from skem._models.mixture.layout import Layout
-from skem._models.mixture.statistics import Statistics, memberships
+from skem._models.mixture.shares import memberships, normalise
+from skem._models.mixture.statistics import Statistics, tiles
 from skem._models.symmetric import block_diagonal
 from skem._typing import Array
 
 # A row this sure of its component adds nothing to the missing information.
-_CERTAIN = 1e-13
+_CERTAIN = 1e-11
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class MixtureInformation:
 
     layout: Layout
     components: Components
+    fused: bool  # whether complete rows may go by their features, which is quicker but cancels more
 
     @cached_property
     def _width(self) -> int:
@@ -37,15 +40,18 @@ class MixtureInformation:
         layout = self.layout
         return layout.n_components * (1 + layout.n_features) + layout.entry_shape[0] * self._width
 
-    def _slots(self, k: int) -> Array:
-        """The places of component k's weight, mean and entries."""
+    @cached_property
+    def _slots(self) -> Array:
+        """For each component, the places of its weight, mean and entries."""
         count, size = self.layout.n_components, self.layout.n_features
-        entries = count * (1 + size) + (0 if self.layout.tied else k * self._width)
-        return np.concatenate(
-            [[k], count + k * size + np.arange(size), entries + np.arange(self._width)]
-        )
+        k = np.arange(count)[:, None]
+        entries = count * (1 + size) + k * (0 if self.layout.tied else self._width)
+        return np.hstack([k, count + k * size + np.arange(size), entries + np.arange(self._width)])
 
-    def missing(self, batch: RowBatch) -> Array:
+    def missing(self, batch: RowBatch) -> tuple[Array | None, Array | None]:
+        """The block's share: as a matrix, or as moments of the features for `finish` to convert."""
+        if self.fused and batch.n_missing == 0:
+            return None, self._pair_moments(batch)
         total = np.zeros((self._size, self._size))
         shares = memberships(self.components, batch)[1]
         uncertain = np.flatnonzero(shares.max(axis=0) < 1 - _CERTAIN)
@@ -54,12 +60,11 @@ class MixtureInformation:
             rows = uncertain[start : start + step]
             self._add_membership(total, batch.take(rows), shares[:, rows])
         for k, share in enumerate(shares if batch.n_missing else ()):
-            self._add(
-                total, k, self.components.hole_information(k, batch, share * batch.row_weights)
-            )
-        return total
+            own = self.components.hole_information(k, batch, share * batch.row_weights)
+            self._add(total, k, own)
+        return total, None
 
-    def finish(self, sums: Statistics, missing: Array) -> Information:
+    def finish(self, sums: Statistics, missing: Array | None, pairs: Array | None) -> Information:
         """`sums` are about the means, with the penalty in their second moments."""
         complete = np.zeros((self._size, self._size))
         for k, count in enumerate(sums.counts):
@@ -69,18 +74,53 @@ class MixtureInformation:
             else:
                 own = count * np.eye(self.layout.n_features)
             self._add(complete, k, own)
+        missing = np.zeros(complete.shape) if missing is None else missing
+        if pairs is not None:
+            self._add_pairs(missing, pairs)
         return Information(self._free(complete), self._free(missing), *self._bases())
+
+    def _pair_moments(self, batch: RowBatch) -> Array:
+        """For each pair of components, the sum of r_k r_l f f' over the rows that both may hold."""
+        pairs, total = list(combinations(range(self.layout.n_components), 2)), None
+        for features, shares, weights in tiles(self.components, self.layout.tied, batch):
+            if total is None:
+                total = np.zeros((len(pairs), len(features), len(features)))
+            normalise(shares)
+            np.maximum(shares, 1e-100, out=shares)  # so that their products are not denormal
+            for moments, (k, other) in zip(total, pairs, strict=True):
+                mass = shares[k] * shares[other]
+                rows = np.flatnonzero(mass > _CERTAIN)
+                mass = np.sqrt(mass if weights is None else mass * weights)
+                if 2 * len(rows) < len(mass):
+                    scaled = features.take(rows, axis=1)
+                    scaled *= mass[rows]
+                else:
+                    scaled = features * mass
+                moments += scaled @ scaled.T
+        assert total is not None
+        return total
+
+    def _add_pairs(self, total: Array, pairs: Array) -> None:
+        """The scores' covariance is the sum of r_k r_l d d', where d is the difference of two scores."""
+        count, width = self.layout.n_components, pairs.shape[-1]
+        maps = [self._merged(self.components.score_map(k).T).T[:, :width] for k in range(count)]
+        for moments, (k, other) in zip(pairs, combinations(range(count), 2), strict=True):
+            slots = np.union1d(self._slots[k], self._slots[other])
+            gap = np.zeros((len(slots), width))
+            gap[np.searchsorted(slots, self._slots[k])] = maps[k]
+            gap[np.searchsorted(slots, self._slots[other])] -= maps[other]
+            total[slots[:, None], slots] += gap @ moments @ gap.T
 
     def _add_membership(self, total: Array, batch: RowBatch, shares: Array) -> None:
         expected, root_weights = np.zeros((self._size, shares.shape[1])), np.sqrt(batch.row_weights)
         for k, share in enumerate(shares):
-            members = share > _CERTAIN / 1000
+            members = share > 1e-30
             if not members.any():
                 continue
             root_share = np.where(members, np.sqrt(share), 0.0)
-            scores, slots = self._scores(k, batch), self._slots(k)
+            scores, slots = self._scores(k, batch), self._slots[k]
             scores *= root_share * root_weights
-            total[np.ix_(slots, slots)] += scores @ scores.T
+            total[slots[:, None], slots] += scores @ scores.T
             scores *= root_share
             expected[slots] += scores
         total -= expected @ expected.T
@@ -99,11 +139,15 @@ class MixtureInformation:
 
     def _add(self, total: Array, k: int, matrix: Array) -> None:
         """Add a matrix over one component's mean and entries."""
-        size, slots = self.layout.n_features, self._slots(k)[1:]
+        slots = self._slots[k, 1:]
+        total[slots[:, None], slots] += self._merged(self._merged(matrix, 0).T, 0)
+
+    def _merged(self, matrix: Array, n_weights: int = 1) -> Array:
+        """Columns for a component's weight, mean and entries, with the entries as the layout has them."""
+        start = n_weights + self.layout.n_features
         if self.layout.spherical and self._width:
-            merge = block_diagonal([np.eye(size), np.ones((size, 1))])
-            matrix = merge.T @ matrix @ merge
-        total[np.ix_(slots, slots)] += matrix[: len(slots), : len(slots)]
+            return np.column_stack([matrix[:, :start], matrix[:, start:].sum(axis=1)])
+        return matrix[:, : start + self._width]
 
     def _free(self, matrix: Array) -> Array:
         """Restrict to the first k - 1 weights, and drop what is frozen."""

@@ -88,8 +88,10 @@ class MixtureModel(Model):
             self.evaluate(params)
         components = self._components(params)
         assert components is not None and self._latest is not None
-        calculator = MixtureInformation(self.layout, components)
-        return calculator.finish(self._latest[1], self.blocks.sum(calculator.missing))
+        # Fourth moments cancel twice as many digits as the pass's second moments.
+        fused = self._pairs_pay and components.cancellation().max() < _MOST_CANCELLATION / 10
+        calculator = MixtureInformation(self.layout, components, fused)
+        return calculator.finish(self._latest[1], *self.blocks.sum(calculator.missing))
 
     def _components(self, params: Array) -> Components | None:
         """None where the parameters are not allowed. The loop asks about one point several times."""
@@ -137,9 +139,12 @@ class MixtureModel(Model):
         passing = 2e5 + size.n_complete * (fused if self._fuses else exact) + with_holes
         own = p + products
         per_row = 2 * exact + 6 * k * own + (k * own**2 + layout.n_params**2) / 40
+        by_pairs = fused + k * (k - 1) / 2 * (10 + 2 * width + width**2 / 30)
+        self._pairs_pay = self._fuses and k <= 20 and by_pairs < 2 * per_row
         extra = 0 if layout.diagonal else size.n_incomplete * k * own * (20 + own / 20)
-        rows = size.n_complete + size.n_incomplete
-        self.set_costs(passing, 2e5 * k + rows * per_row + 3 * with_holes + extra, layout.n_params)
+        informing = size.n_complete * (by_pairs if self._pairs_pay else per_row)
+        informing += size.n_incomplete * per_row + 3 * with_holes + extra
+        self.set_costs(passing, 2e5 * k + informing, layout.n_params)
 
 
 def _recentred(components: Components, sums: Statistics, shifts: Array) -> Statistics:

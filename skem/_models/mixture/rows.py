@@ -8,7 +8,7 @@ from skem._data.columns import Units
 from skem._data.patterns import RowBatch
 from skem._models.mixture.components import Components
 from skem._models.mixture.layout import Mixture
-from skem._models.mixture.statistics import memberships
+from skem._models.mixture.shares import memberships
 from skem._models.normal.rows import fill_holes, per_row
 from skem._typing import Array
 
