@@ -138,7 +138,7 @@ def poisson_mixture():
     )
 
 
-def maxima(n_starts=int(__import__("os").environ.get("N",320))):
+def maxima(n_starts=int(__import__("os").environ.get("N", 320))):
     """From the same random starts, on data with several maxima. Collapsed fits are left out."""
     problems = [
         (clusters(300, size, count, 4.0, seed)[0], count + extra)

@@ -186,7 +186,7 @@ def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
     counts = missing.sum(axis=1)
     order = np.argsort(counts, kind="stable")
     order = order[counts[order] < n_columns]
-    step = max(BATCH_CELLS // 3 // moments[0].size, 1)
+    step = max(BATCH_CELLS // moments[0].size, 1)
     batches = []
     for start in range(0, len(order), step):
         members = order[start : start + step]

@@ -28,7 +28,11 @@ class Aitken:
 
     def advance(self, point: Point) -> Point | None:
         if self._recent is None:
-            self._recent = Anderson(self._probe) if point.score is None else Secant(self._probe)
+            self._recent = (
+                Anderson(self._probe)
+                if point.score is None
+                else Secant(self._probe, self._progress.previous)
+            )
             self._first_pass = self._probe.n_passes
         self._by_matrices = self._by_matrices or self._matrices_pay(point)
         method = self._projection if self._by_matrices else self._recent

@@ -144,7 +144,9 @@ class _Climb:
         source = self.probe.latest or self.progress
         estimate = source.still_to_gain(self.point)
         before, self.looked_done = self.looked_done, estimate < tol
-        return self.looked_done and (before or estimate < 1e-6 * tol)
+        # Where passes are all but free, one more buys digits that are pleasant to have.
+        margin = 1e-6 if self.probe.model.information_is_trivial else 0.03
+        return self.looked_done and (before or estimate < margin * tol)
 
     def _can_afford_matrices(self) -> bool:
         model = self.probe.model

@@ -22,6 +22,7 @@ class Point:
     rounding: float  # how much of the objective may be rounding error
     score: Array | None = None  # the gradient of the objective
     penalty: float = 0.0  # what the objective holds beyond the log-likelihood
+    inverse_curvature: Array | None = None  # a diagonal guess at I_Y⁻¹, if better than I_X⁻¹
 
     @cached_property
     def step(self) -> Array:
@@ -72,9 +73,9 @@ class Model(ABC):
     def feasible(self, params: Array) -> bool:
         """Whether `evaluate` may be called here."""
 
-    @abstractmethod
     def information(self, params: Array) -> Information:
-        """The complete and the missing information here."""
+        """The complete and the missing information here. Needed only where its cost is finite."""
+        raise NotImplementedError
 
     def repair(self, proposal: Array, origin: Point) -> Array:
         """Move an accelerator's proposal back into the parameter space, where that is natural."""

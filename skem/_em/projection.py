@@ -7,7 +7,8 @@ from skem._em.probe import Probe, no_worse
 from skem._em.spectrum import Spectrum
 
 _TRIES = 4
-_T = dict(shrink=10.0, grow=4.0, fresh=0.01, init=0.03)
+_FIRST_DAMPING = 0.01
+_SHRINK, _GROW = 6.0, 4.0
 
 
 class Projection:
@@ -17,7 +18,7 @@ class Projection:
 
     def __init__(self, probe: Probe, warm: bool) -> None:
         self._probe = probe
-        self._damping = 0.0 if warm else _T["init"]
+        self._damping = 0.0 if warm else _FIRST_DAMPING
         self._reusable: Spectrum | None = None
 
     def advance(self, point: Point) -> Point | None:
@@ -41,19 +42,19 @@ class Projection:
                 # A long step leaves a curved ridge, and one EM step returns to it.
                 trial = self._probe.trial(trial.mapped, trial)
             if trial is not None and no_worse(trial, point):
-                self._damping /= _T["shrink"]
+                self._damping /= _SHRINK
                 self._keep_if_accurate(spectrum, point, trial)
                 return trial
             # The gap that this move mostly relied on says how much damping would be felt.
             felt = float(stretched**2 @ gaps / (stretched @ stretched))
-            self._damping = min(max(_T["grow"] * self._damping, felt), 1e3)
+            self._damping = min(max(_GROW * self._damping, felt), 1e3)
             if tries == 0:
                 break
         return None
 
     def _keep_if_accurate(self, spectrum: Spectrum, before: Point, after: Point) -> None:
         """Matrices that have just closed most of the distance will serve again."""
-        enough = min(_T["fresh"] * max(self._probe.model.information_cost, 1.0), 0.3)
+        enough = min(0.01 * max(self._probe.model.information_cost, 1.0), 0.3)
         if spectrum.still_to_gain(after) < enough * spectrum.still_to_gain(before):
             self._reusable = spectrum
 

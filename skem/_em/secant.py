@@ -27,10 +27,9 @@ class _Pair(NamedTuple):
 class Secant:
     kind = "secant"
 
-    def __init__(self, probe: Probe) -> None:
-        self._probe = probe
+    def __init__(self, probe: Probe, previous: Point | None) -> None:
+        self._probe, self._previous = probe, previous
         self._pairs: deque[_Pair] = deque(maxlen=_MEMORY)
-        self._previous: Point | None = None
         self._boost = 1.0
 
     def advance(self, point: Point) -> Point | None:
@@ -59,14 +58,24 @@ class Secant:
             self._boost *= 2
 
     def _direction(self, point: Point, score: Array) -> Array:
-        direction, shares = point.step.copy(), []
+        shares = []
         for pair in reversed(self._pairs):
             shares.append(pair.move @ score / pair.curvature)
             score = score - shares[-1] * pair.score_drop
-            direction -= shares[-1] * pair.step_drop
+        direction = self._first_guess(point, score, shares) if shares else point.step.copy()
         for pair, share in zip(self._pairs, reversed(shares), strict=True):
             direction += (share - pair.score_drop @ direction / pair.curvature) * pair.move
         return direction
+
+    def _first_guess(self, point: Point, score: Array, shares: list[float]) -> Array:
+        """The guess at I_Y⁻¹ times what the pairs leave of the score, scaled to fit the last move."""
+        last, diagonal = self._pairs[-1], point.inverse_curvature
+        if diagonal is not None:
+            return diagonal * score * (last.curvature / (last.score_drop**2 @ diagonal))
+        drops = zip(shares, reversed(self._pairs), strict=True)
+        step = point.step - sum(share * pair.step_drop for share, pair in drops)
+        expected = float(last.score_drop @ last.step_drop)
+        return step * (min(max(last.curvature / expected, 1.0), 100.0) if expected > 0 else 1.0)
 
     def _search(self, point: Point, direction: Array, slope: float) -> Point | None:
         if not slope > 0:
@@ -80,6 +89,6 @@ class Secant:
                 length /= 2
                 continue
             shortfall = length * slope - (trial.objective - point.objective)
-            length *= float(np.clip(length * slope / (2 * shortfall), 0.1, 0.5))
+            length *= min(max(length * slope / (2 * shortfall), 0.1), 0.5)
             tries += 1
         return None

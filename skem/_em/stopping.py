@@ -16,6 +16,7 @@ class Progress:
     def __init__(self) -> None:
         self._gaps: deque[float] = deque(maxlen=_MEMORY)
         self._gain_per_square = np.inf
+        self.previous: Point | None = None
 
     @property
     def gap(self) -> float:
@@ -23,6 +24,7 @@ class Progress:
         return min(self._gaps, default=1.0)
 
     def record(self, before: Point, after: Point) -> None:
+        self.previous = before
         move, step = _length(after.params - before.params), _length(before.step)
         if move == 0 or step == 0:
             return

@@ -1,17 +1,19 @@
 """Fit a multinomial from its starts, and name the results."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
 
 from skem._data.convert import quoted
-from skem._em.loop import Result, maximise
+from skem._em.loop import Result, Settings, maximise
 from skem._em.uncertainty import Uncertainty
 from skem._estimators.fitting import Attributes, Fitting, louis_attributes, warn_if_undetermined
 from skem._estimators.multinomial_options import Statement, read_start
 from skem._estimators.summary import PROBABILITY
 from skem._models.multinomial.model import MultinomialModel, traded
+from skem._models.multinomial.roots import InRoots
 from skem._typing import Array
 from skem._warnings import BoundaryWarning, warn
 
@@ -76,7 +78,7 @@ def _best_run(
     for number in range(1 if warm else options.n_init):
         if number:
             start = rng.exponential(size=size)
-        result = maximise(model, cells.normalised(start), fitting.settings(warm=warm))
+        result = _climb(model, cells.normalised(start), fitting.settings(warm=warm))
         margin = options.tol + 2 * result.point.rounding
         if best is None or result.point.objective > best.point.objective + margin:
             best = result
@@ -86,3 +88,10 @@ def _best_run(
             "A category's probability is too small for floating point. Use smaller exponents."
         )
     return best
+
+
+def _climb(model: MultinomialModel, start: Array, settings: Settings) -> Result:
+    if np.isfinite(model.information_cost):
+        return maximise(model, start, settings)
+    result = maximise(InRoots(model), np.sqrt(start), settings)
+    return replace(result, point=model.evaluate(result.point.params**2))

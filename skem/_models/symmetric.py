@@ -57,7 +57,10 @@ def symmetrised(matrices: Array) -> Array:
 def congruence(factor: Array) -> Array:
     """The matrix that takes vech(S) to vech(factor @ S @ factor.T)."""
     rows, columns = entries(len(factor))
-    by_row, by_column = factor.take(rows, 1), factor.take(columns, 1) * multiplicity(len(factor)) / 2
+    by_row, by_column = (
+        factor.take(rows, 1),
+        factor.take(columns, 1) * multiplicity(len(factor)) / 2,
+    )
     products = by_row.take(rows, 0) * by_column.take(columns, 0)
     products += by_row.take(columns, 0) * by_column.take(rows, 0)
     return products

@@ -273,7 +273,9 @@ class Diagonal(Components):
     def score_map(self, k: int) -> Array:
         precision, mean = self.precisions[k], self.mixture.means[k]
         constant = (mean**2 + self.floors[k]) * precision - 1
-        for_entries = np.hstack([constant[:, None], np.diag(-2 * mean * precision), np.diag(precision)])
+        for_entries = np.hstack(
+            [constant[:, None], np.diag(-2 * mean * precision), np.diag(precision)]
+        )
         return _score_map(-mean * np.sqrt(precision), np.diag(np.sqrt(precision)), for_entries / 2)
 
     def complete_information(self, k: int, count: float, first: Array, second: Array) -> Array:

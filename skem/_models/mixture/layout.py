@@ -20,7 +20,9 @@ class Mixture(NamedTuple):
     covariances: Array  # (k, p, p), or (k, p) for the variances of a diagonal type
 
     def variances(self) -> Array:
-        return self.covariances.diagonal(0, 1, 2) if self.covariances.ndim == 3 else self.covariances
+        return (
+            self.covariances.diagonal(0, 1, 2) if self.covariances.ndim == 3 else self.covariances
+        )
 
     def standardised(self, units: Units) -> "Mixture":
         means = (self.means - units.centre) / units.scale

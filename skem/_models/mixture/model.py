@@ -81,7 +81,9 @@ class MixtureModel(Model):
         own = _recentred(components, sums, means - centres)
         self._latest = params, own
         rounding = 4 * EPS * (abs(objective) + float(sums.counts @ loss))
-        return Point(params, self.layout.pack(mapped), objective, rounding, self._score(components, own))
+        return Point(
+            params, self.layout.pack(mapped), objective, rounding, self._score(components, own)
+        )
 
     def information(self, params: Array) -> Information:
         if self._latest is None or self._latest[0] is not params:
@@ -116,7 +118,9 @@ class MixtureModel(Model):
         weights = counts / counts.sum() + _LEAST_WEIGHT
         covariances = self.fixed.covariances
         if "covariances" not in self.layout.frozen:
-            covariances = self.layout.pool(_recentred(components, sums, means - centres).second, counts)
+            covariances = self.layout.pool(
+                _recentred(components, sums, means - centres).second, counts
+            )
         return Mixture(weights / weights.sum(), means, covariances)
 
     def _score(self, components: Components, own: Statistics) -> Array:

@@ -17,7 +17,7 @@ _FEW_COUNTS = 1e-3
 _MOST_SHRINKAGE = 0.05
 
 
-class _Expected(NamedTuple):
+class Expected(NamedTuple):
     cells: Array  # probabilities
     categories: Array
     cell_counts: Array
@@ -34,8 +34,11 @@ class MultinomialModel(Model):
             compatibility=compatibility, exponents=_quickest(cells.exponents)
         )
         self._to_cells, self._to_params = compatibility.T, self.cells.exponents.T
+        self._latest: tuple[Array, Expected] | None = None
         self.n_free = len(cells.simplex) - int(cells.simplex.max()) - 1
-        self.is_concave = bool(cells.exponents.sum(axis=1).max() <= 1)
+        #: Whether every cell is linear in the parameters, which makes every maximum global.
+        self.is_concave = bool(np.isin(cells.exponents.sum(axis=1), (0, 1)).all())
+        self.is_concave &= bool((cells.exponents.data == 1).all())
         self.opening_gain = np.inf if self.is_concave else max(0.1, 1e-4 * self.counts.sum())
         nonzeros = cells.compatibility.nnz + cells.exponents.nnz
         passing = 4e4 + 3 * nonzeros + 20 * (len(self.counts) + len(cells.coefficients))
@@ -43,7 +46,7 @@ class MultinomialModel(Model):
         self.set_costs(passing, 3 * passing + 15 * crossed, self.n_free)
 
     def feasible(self, params: Array) -> bool:
-        return bool(params.min() >= 0)
+        return bool(params.min() >= 0 and self.expect(params).categories.min() > 1e-300)
 
     def repair(self, proposal: Array, origin: Point) -> Array:
         """A probability may fall fast but not to 0, where EM could never raise it again."""
@@ -51,15 +54,15 @@ class MultinomialModel(Model):
         return self.cells.normalised(np.where(origin.mapped > 0, kept, 0.0))
 
     def evaluate(self, params: Array) -> Point:
-        expected = self._expect(params)
+        expected = self.expect(params)
+        logs = np.log(expected.categories)
         with np.errstate(divide="ignore"):
-            logs = np.log(expected.categories)
             penalty = self.pseudo_count * float(np.log(params).sum()) if self.pseudo_count else 0.0
         mapped = params * self._ratios(expected)
         return Point(
             params,
             np.where(mapped > NEARLY_ZERO, mapped, 0.0),
-            float(self.counts @ logs) + penalty,
+            float((self.counts * logs).sum()) + penalty,  # sum rounds less than a dot product
             4 * EPS * float(self.counts @ (np.abs(logs) + 1) + abs(penalty)),
             np.where(params > 0, expected.gradient - expected.totals, 0.0),
             penalty,
@@ -67,7 +70,7 @@ class MultinomialModel(Model):
 
     def information(self, params: Array) -> Information:
         """For the loop. A probability that EM is shrinking towards 0 gets the rate it shrinks at."""
-        expected, positive = self._expect(params), np.maximum(params, NEARLY_ZERO)
+        expected, positive = self.expect(params), np.maximum(params, NEARLY_ZERO)
         complete, missing = self.louis_matrices(params)
         slack = np.maximum(expected.totals - expected.gradient, 0) / positive
         pushed = complete + np.diag(np.where(self._may_vanish, slack, 0.0))
@@ -75,7 +78,7 @@ class MultinomialModel(Model):
 
     def louis_matrices(self, params: Array) -> tuple[Array, Array]:
         """The complete and missing information, as if every probability were free."""
-        expected, positive = self._expect(params), np.maximum(params, NEARLY_ZERO)
+        expected, positive = self.expect(params), np.maximum(params, NEARLY_ZERO)
         exponents, counts = self.cells.exponents, expected.cell_counts
         bend = _dense(self._to_params @ (exponents * counts[:, None]))
         # The diagonal has a (a - 1), which is exactly 0 for a first power, where a a - a would cancel.
@@ -97,11 +100,11 @@ class MultinomialModel(Model):
 
     def uninformed(self, params: Array) -> Array:
         """The parameters of simplices on which no count bears."""
-        return self._expect(params).totals < 1e-50
+        return self.expect(params).totals < 1e-50
 
     def boundary_moves(self, point: Point, tol: float) -> Iterator[Array]:
         """Release small probabilities whose gradient points inward, or else snap the rest to 0."""
-        params, expected = point.params, self._expect(point.params)
+        params, expected = point.params, self.expect(point.params)
         few = min(_FEW_COUNTS, _FEW_COUNTS * self.counts.min())
         small = (params * expected.gradient < few) & self._may_vanish & ~self.uninformed(params)
         if not small.any():
@@ -120,21 +123,28 @@ class MultinomialModel(Model):
             if snapped.any():
                 yield self.cells.normalised(np.where(snapped, 0.0, params))
 
-    def _expect(self, params: Array) -> _Expected:
-        positive = np.maximum(params, NEARLY_ZERO)
-        cells = self.cells.probabilities(params)
-        categories = self.cells.compatibility @ cells
-        cell_counts = cells * (self._to_cells @ (self.counts / np.maximum(categories, 1e-290)))
-        counts = self._to_params @ cell_counts + self.pseudo_count
-        return _Expected(
-            cells, categories, cell_counts, counts / positive, self.cells.totals(counts)
+    def squared_slopes(self) -> Any:
+        """(parameters, categories): the squared derivatives of the probabilities of a linear model."""
+        slopes = self.cells.compatibility @ (
+            self.cells.exponents * self.cells.coefficients[:, None]
         )
+        return (slopes * slopes).T
 
-    def _ratios(self, expected: _Expected) -> Array:
+    def expect(self, params: Array) -> Expected:
+        if self._latest is None or self._latest[0] is not params:
+            cells = self.cells.probabilities(params)
+            categories = np.maximum(self.cells.compatibility @ cells, 1e-300)
+            cell_counts = cells * (self._to_cells @ (self.counts / categories))
+            counts = self._to_params @ cell_counts + self.pseudo_count
+            gradient, totals = counts / np.maximum(params, NEARLY_ZERO), self.cells.totals(counts)
+            self._latest = params, Expected(cells, categories, cell_counts, gradient, totals)
+        return self._latest[1]
+
+    def _ratios(self, expected: Expected) -> Array:
         informed = expected.totals >= 1e-50
         return np.divide(expected.gradient, expected.totals, np.ones(len(informed)), where=informed)
 
-    def _slopes(self, expected: _Expected, positive: Array) -> Any:
+    def _slopes(self, expected: Expected, positive: Array) -> Any:
         """The derivatives of each category's log probability, times the root of its count."""
         shares = self.cells.compatibility @ (self.cells.exponents * expected.cells[:, None])
         return shares * (np.sqrt(self.counts) / expected.categories)[:, None] * (1 / positive)
