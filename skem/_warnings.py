@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_held: ContextVar[dict[type[Warning], list[str]] | None] = ContextVar("held", default=None)
 
 
 class SkemWarning(UserWarning):
@@ -95,8 +100,25 @@ class UnusedDataWarning(SkemWarning):
     """
 
 
+@contextmanager
+def one_warning_of_each_kind() -> Iterator[None]:
+    """Hold the warnings of a fit, and give them when it succeeds, joined by class."""
+    held: dict[type[Warning], list[str]] = {}
+    token = _held.set(held)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+    for category, messages in held.items():
+        warn(" ".join(messages), category)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in skem or scikit-learn the call is."""
+    held = _held.get()
+    if held is not None:
+        held.setdefault(category, []).append(message)
+        return
     frame, level = inspect.currentframe(), 1
     internal = {"skem", "sklearn", "joblib", "contextlib"}
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in internal:

@@ -10,6 +10,8 @@ import numpy as np
 from skem._typing import Array
 
 EPS = float(np.finfo(np.float64).eps)
+#: Beyond this many parameters the loop never forms a matrix.
+MAX_ACCELERATED_SIZE = 1500
 
 
 @dataclass(frozen=True)
@@ -90,11 +92,12 @@ class Model(ABC):
 
         An operation is one NumPy element, or twenty multiply-adds inside a matrix product.
         """
-        information_operations += 1.0 * size**3 / 4 + 60 * size**2
+        information_operations += size**3 / 4 + 60 * size**2
         if size <= MAX_ACCELERATED_SIZE:
             self.information_cost = information_operations / pass_operations
             self.information_is_trivial = information_operations < 2e7
 
 
-#: Beyond this many parameters the loop never forms a matrix.
-MAX_ACCELERATED_SIZE = 1500
+def opening_gain(n_rows: float) -> float:
+    """For a likelihood with several hills. On large data, a fixed gain would take long to reach."""
+    return max(0.1, 1e-4 * n_rows)

@@ -7,8 +7,6 @@ formed, since it turns a score into the EM step. Unlike Anderson's method, it al
 from collections import deque
 from typing import NamedTuple
 
-import numpy as np
-
 from skem._em.model import Point
 from skem._em.probe import Probe, no_worse
 from skem._typing import Array

@@ -18,6 +18,7 @@ from skem._estimators.checks import EM_RULES, Rule, check_all
 from skem._estimators.fitting import AUTO_INFORMATION_SIZE, Fitting
 from skem._estimators.summary import interval_table
 from skem._typing import Array
+from skem._warnings import one_warning_of_each_kind
 
 #: The layout of a pickled estimator. Raise it, and migrate in __setstate__, when that changes.
 FORMAT_VERSION = 1
@@ -71,7 +72,7 @@ class EMEstimator(CallbackSupport, BaseEstimator):
         def run(tick: Tick) -> None:
             for name in fitted:
                 delattr(self, name)
-            with Threads(self.n_threads) as threads:
+            with one_warning_of_each_kind(), Threads(self.n_threads) as threads:
                 previous = dict(before) if self.warm_start and fitted else {}
                 self._fit(X, sample_weight, Fitting(self, threads, tick, previous))
 

@@ -4,15 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch
 
 from skem._em.loop import Settings, maximise
 from skem._em.model import EPS, Information, Model, Point
 from skem._estimators.checks import LOOP_RULES, check_all, finite_array
-from skem._estimators.fitting import uncertainty_at, warn_if_undetermined, warn_if_unfinished
+from skem._estimators.fitting import (
+    uncertainty_at,
+    warn_if_fell,
+    warn_if_undetermined,
+    warn_if_unfinished,
+)
 from skem._typing import Array
-from skem._warnings import warn
 
 
 def run_em(
@@ -78,8 +81,11 @@ def run_em(
             f"step led from {result.point.params} to {result.point.mapped}, which is not feasible "
             "or has no finite log-likelihood. Check step and feasible."
         )
-    history = result.history()
-    _check_ascent(history["log_likelihood"])
+    warn_if_fell(
+        result,
+        "Check that step returns the log-likelihood at the parameters it was given, and not its "
+        "negative.",
+    )
     warn_if_unfinished(result, "run_em")
     found = Bunch(
         params=result.point.params,
@@ -87,7 +93,7 @@ def run_em(
         converged=result.status == "converged",
         n_iter=len(result.iterations),
         n_passes=result.n_passes,
-        history=history,
+        history=result.history(),
     )
     if information is not None:
         matrices, uncertainty = uncertainty_at(model, result)
@@ -97,17 +103,6 @@ def run_em(
         names = np.array([f"params[{j}]" for j in range(len(params))])
         warn_if_undetermined(found.standard_errors, names, found.converged)
     return found
-
-
-def _check_ascent(values: Array) -> None:
-    falls = values[:-1] - values[1:] - 1e-9 * (1 + np.abs(values[1:]))
-    if (falls > 0).any():
-        warn(
-            f"The log-likelihood fell by {falls.max():.3g} in one iteration, which an EM step "
-            "cannot do. Check that step returns the log-likelihood at the parameters it was given, "
-            "and not its negative.",
-            ConvergenceWarning,
-        )
 
 
 class _UserModel(Model):

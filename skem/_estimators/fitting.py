@@ -78,6 +78,11 @@ class Fitting:
             f"{result.n_passes} passes: log-likelihood {log_likelihood:.6f}"
         )
         warn_if_unfinished(result, type(self.estimator).__name__)
+        warn_if_fell(
+            result,
+            "The data are so near to degenerate that rounding spoils the fit. Drop columns that "
+            "others nearly determine, or fit a smaller model.",
+        )
         return {
             "log_likelihood_": log_likelihood,
             "converged_": converged,
@@ -93,6 +98,17 @@ def warn_if_unfinished(result: Result, who: str) -> None:
             f"{who} did not converge in max_iter={len(result.iterations)} iterations, so the "
             "estimates may be short of the maximum. Increase max_iter or tol, or check whether "
             "the model has more parameters than the data can determine.",
+            ConvergenceWarning,
+        )
+
+
+def warn_if_fell(result: Result, advice: str) -> None:
+    values = np.array([iteration.objective for iteration in result.iterations])
+    falls = values[:-1] - values[1:]
+    if (falls > 1e-3 + 1e-8 * np.abs(values[1:])).any():
+        warn(
+            f"The log-likelihood fell by {falls.max():.3g} in one iteration, which an EM step "
+            f"cannot do. {advice}",
             ConvergenceWarning,
         )
 

@@ -196,7 +196,9 @@ class RegressionImputer(TransformerMixin, EMEstimator):
         self._marker = np.nan if pd.isna(self.missing_values) else float(self.missing_values)
         counts = table.chunks(sample_weight, fitting.threads).sum(partial(_count, self._marker))
         if counts is None or not counts[0].any():
-            raise ValueError("X has no observed value, or every sample_weight is zero.")
+            raise ValueError(
+                "X has no observed value, or every sample_weight is zero. There is nothing to fit."
+            )
         self._choose_columns(table, *counts)
         self._seed, self._n_draws = None, 0
         if self.sample_posterior:

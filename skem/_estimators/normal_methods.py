@@ -41,14 +41,18 @@ def fit_normal(problem: NormalProblem) -> Attributes:
     elif method == "averaging":
         attributes = _averaging(problem)
     else:
-        attributes = _likelihood(problem, single_step=method == "scoring")
+        # An accelerator gains more from a further pass than from finishing the M-step.
+        accelerated = (
+            problem.options.accelerate is not None and problem.options.aitken_terms is None
+        )
+        attributes = _likelihood(problem, single_step=method == "scoring" or accelerated)
     if "params_covariance_" in attributes:
         attributes |= problem.natural_errors(attributes["params_covariance_"])
     return attributes
 
 
 def _likelihood(problem: NormalProblem, single_step: bool) -> Attributes:
-    fitting, model = problem.fitting, replace(problem.model, exact_m_step=not single_step)
+    fitting, model = problem.fitting, replace(problem.model, single_step=single_step)
     covered = (model.census.pair_weights > 0) | (not isinstance(model.covariance, Unstructured))
     problem.check_known(covered)
     causes = problem.constant_columns()
@@ -68,7 +72,9 @@ def _likelihood(problem: NormalProblem, single_step: bool) -> Attributes:
     params, moved, unknown = result.point.params, None, np.full(model.n_params, False)
     if not covered.all():
         completed, unknown = problem.fill_uncovered(model.moments(params)[1], covered)
-        params = moved = np.concatenate([model.split(params)[0], model.covariance.start(completed)])
+        params = np.concatenate([model.split(params)[0], model.covariance.start(completed)])
+        # Under a ridge the completion is off the penalised maximum, where the curvature belongs.
+        moved = None if model.ridge else params
     attributes = problem.estimates(params, model.ridge)
     attributes |= fitting.run_attributes(result, problem.offset)
     if problem.wants_information:
@@ -209,7 +215,7 @@ def _averaging(problem: NormalProblem) -> Attributes:
                 "does not maximise its complete-data likelihood, and X has missing values. "
                 "Use method='em' or 'scoring'."
             )
-        return _likelihood(problem, single_step=False)  # whose M-step is then the average
+        return _likelihood(problem, single_step=True)  # that step is then the average
     problem.check_known(np.full(problem.known.shape, True))
     (group,) = pattern_groups(problem.chunks, problem.units)
     sample = _shrunk(problem, replace(group, weight=group.weight + 1), model.ridge)

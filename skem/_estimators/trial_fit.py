@@ -18,7 +18,7 @@ from skem._estimators.summary import POSITIVE, REAL
 from skem._estimators.trial_records import Records, stacked_levels
 from skem._models.normal.covariance import entry_names
 from skem._models.symmetric import entries, multiplicity, positions, symmetrised, unvech, vech
-from skem._models.trial.batches import GroupBatch, group_batches
+from skem._models.trial.batches import group_batches
 from skem._models.trial.design import trait_design
 from skem._models.trial.groups import Groups
 from skem._models.trial.model import TrialModel, root_of
@@ -200,15 +200,14 @@ class TrialFit:
         # A group with no values keeps its prior.
         predictions, errors = np.zeros((n_groups, t)), np.tile(root @ root, (n_groups, 1, 1))
 
-        def predict(batch: GroupBatch) -> tuple[Array, Array, Array]:
-            groups = Groups(batch, solved.variances)
+        def predict(groups: Groups) -> tuple[Array, Array, Array]:
             return (
-                batch.groups,
+                groups.batch.groups,
                 groups.solve(solved.effects)[1],
                 groups.error_covariances(solved.phi),
             )
 
-        for members, values, covariances in model.batches.map(predict):
+        for members, values, covariances in solved.groups.map(predict):
             predictions[members], errors[members] = values, covariances
         return {
             "groups_": self.records.group_labels,

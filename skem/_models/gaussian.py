@@ -31,6 +31,16 @@ class Gaussian:
         log_det = 2 * float(np.log(root.diagonal()).sum())
         return cls(mean, covariance, root, whitener, whitener.T @ whitener, log_det)
 
+    @cached_property
+    def inflation(self) -> float:
+        """The largest ratio of a variance to that variance given the other columns."""
+        return float((self.precision.diagonal() * self.covariance.diagonal()).max())
+
+    @property
+    def n_solves(self) -> int:
+        """Near singularity, filling holes needs a step of refinement."""
+        return 1 if self.inflation < 1e5 else 2
+
 
 class Conditional:
     """The distribution of each row's holes given its values. Arrays have the batch axis last.
@@ -59,13 +69,20 @@ class Conditional:
         self.inverse, log_det = invert_stack(precision.take(self._pairs))
         self.log_det += log_det
         flat[self._cells] = 0.0
-        pull = (precision @ self.deviations).take(self._cells)
-        flat[self._cells] = -np.einsum("abn,bn->an", self.inverse, pull)
+        filled = np.zeros(1)
+        for _ in range(self.gaussian.n_solves):
+            pull = (precision @ self.deviations).take(self._cells)
+            flat[self._cells] = filled = filled - np.einsum("abn,bn->an", self.inverse, pull)
 
     def _fill_from_observed(self) -> None:
         covariance, known = self.gaussian.covariance, self.deviations.take(self._cells)
         self.inverse, self.log_det = invert_stack(covariance.take(self._pairs))
-        self.deviations = covariance @ self._padded(np.einsum("abn,bn->an", self.inverse, known))
+        self.deviations = np.zeros(self.deviations.shape)
+        for _ in range(self.gaussian.n_solves):
+            rest = known - self.deviations.take(self._cells)
+            self.deviations += covariance @ self._padded(
+                np.einsum("abn,bn->an", self.inverse, rest)
+            )
         self.deviations.ravel()[self._cells] = known
 
     @cached_property

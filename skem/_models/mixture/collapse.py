@@ -12,7 +12,6 @@ from skem._typing import Array
 
 # The floor of a vanished variance, relative to the column's; and of a dependent column, to its own.
 _FLOOR = 1e-6
-_DEPENDENT_FLOOR = 1e-8
 
 
 class Run(NamedTuple):
@@ -41,10 +40,12 @@ def climb(model: MixtureModel, start: Mixture, settings: Settings, automatic: bo
             return Run(model, result, collapsed)
         reached = model.mixture(result.point.mapped)
         needed = _floors_needed(model, reached)
-        if not (needed > model.floors).any():
+        if not needed.any() or model.floors.max() > 1e100:
             return Run(model, result, collapsed)
         collapsed |= needed > 0
-        model = replace(model, floors=np.maximum(model.floors, needed))
+        model = replace(
+            model, floors=np.where(needed > 0, np.maximum(needed, 10 * model.floors), model.floors)
+        )
         start = model.mixture(result.point.params)
 
 
@@ -58,7 +59,7 @@ def _floors_needed(model: MixtureModel, mixture: Mixture) -> Array:
         correlation = mixture.covariances[k][np.ix_(kept, kept)] / np.outer(scale, scale)
         values, vectors = np.linalg.eigh(correlation)
         involved = (vectors[:, values < 10 / MOST_INFLATION] ** 2).sum(axis=1) > 1e-9
-        floors[k, kept] = involved * _DEPENDENT_FLOOR * variances[k, kept]
+        floors[k, kept] = involved * _FLOOR * variances[k, kept]
     axis = model.layout.type.shared_axis
     return (
         floors if axis is None else np.broadcast_to(floors.max(axis, keepdims=True), floors.shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from skem._data.blocks import Blocks
 from skem._data.patterns import RowBatch
-from skem._em.model import EPS, Information, Model, Point
+from skem._em.model import EPS, Information, Model, Point, opening_gain
 from skem._models.mixture.components import Components
 from skem._models.mixture.information import MixtureInformation
 from skem._models.mixture.layout import Layout, Mixture
@@ -22,7 +22,6 @@ MOST_INFLATION = 1e11
 _MOST_CANCELLATION = 1e4
 # Keeps an empty component's weight above the rounding of one minus the others.
 _LEAST_WEIGHT = 1e-14
-_G = dict(gate=0.1, rel=1e-4)
 
 
 class Size(NamedTuple):
@@ -47,7 +46,7 @@ class MixtureModel(Model):
     origin: Array  # (p,): how far the user's zero is, which sets the rounding of the data
 
     def __post_init__(self) -> None:
-        self.opening_gain = max(_G["gate"], _G["rel"] * self.size.weight)
+        self.opening_gain = opening_gain(self.size.weight)
         self._prepared: tuple[Array, Components | None] | None = None
         self._latest: tuple[Array, Statistics] | None = None
         self._weigh_costs()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skem._em.model import EPS, Information, Model, Point
+from skem._em.model import EPS, Information, Model, Point, opening_gain
 from skem._models.multinomial.cells import NEARLY_ZERO, Cells
 from skem._typing import Array
 
@@ -39,7 +39,7 @@ class MultinomialModel(Model):
         #: Whether every cell is linear in the parameters, which makes every maximum global.
         self.is_concave = bool(np.isin(cells.exponents.sum(axis=1), (0, 1)).all())
         self.is_concave &= bool((cells.exponents.data == 1).all())
-        self.opening_gain = np.inf if self.is_concave else max(0.1, 1e-4 * self.counts.sum())
+        self.opening_gain = np.inf if self.is_concave else opening_gain(self.counts.sum())
         nonzeros = cells.compatibility.nnz + cells.exponents.nnz
         passing = 4e4 + 3 * nonzeros + 20 * (len(self.counts) + len(cells.coefficients))
         crossed = nonzeros * min(nonzeros / len(self.counts) + 1, self.n_free)

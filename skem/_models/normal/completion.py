@@ -26,12 +26,17 @@ def complete(target: Array, free: Array, start: Array) -> Array | None:
 
 
 def _maximise_determinant(matrix: Array, free: Array) -> Array:
-    matrix = matrix.copy()
-    for _ in range(2000):
+    units = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    return np.where(free, _sweep_until_still(matrix / units, free) * units, matrix)
+
+
+def _sweep_until_still(matrix: Array, free: Array) -> Array:
+    """Regress each column on those it is tied to, which zeroes its other partial correlations."""
+    for _ in range(500):
         before = matrix.copy()
         for j in np.flatnonzero(free.any(axis=0)):
             tied = ~free[j] & (np.arange(len(matrix)) != j)
-            slopes = np.linalg.solve(matrix[np.ix_(tied, tied)], matrix[tied, j])
+            slopes = np.linalg.lstsq(matrix[np.ix_(tied, tied)], matrix[tied, j], rcond=1e-15)[0]
             matrix[j, free[j]] = matrix[free[j], j] = matrix[np.ix_(free[j], tied)] @ slopes
         if np.abs(matrix - before).max() < 1e-13:
             break

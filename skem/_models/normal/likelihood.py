@@ -34,8 +34,7 @@ def maximise_likelihood(
     automatic: bool,
 ) -> Maximum:
     """`causes` are those already known. Unless `automatic`, the model keeps the ridge it has."""
-    weight, spread = model.census.weight, np.sqrt(model.variances)
-    units = Units(units.centre, units.scale * spread)
+    weight = model.census.weight
     if automatic and causes:
         model = replace(model, ridge=causes.ridge(weight))
     elif automatic and replace(model, floor=_FIRST_FLOOR).feasible(start):
@@ -47,9 +46,11 @@ def maximise_likelihood(
         floor = _floor_to_examine(model, result, automatic)
         if floor is None:
             return Maximum(model, result, causes)
-        covariance = model.moments(result.point.mapped)[1] / np.outer(spread, spread)
+        covariance = model.moments(result.point.mapped)[1]
+        spread = np.sqrt(model.yardstick(covariance))
         at_limit = degenerate and model.floor == LOWEST_FLOOR
-        found = diagnose(chunks, units, covariance, floor, certain=at_limit)
+        standard = Units(units.centre, units.scale * spread), covariance / np.outer(spread, spread)
+        found = diagnose(chunks, *standard, floor, certain=at_limit)
         causes |= found if degenerate else Causes(sparse=found.sparse)
         ridge = causes.ridge(weight) if automatic and causes else model.ridge
         if ridge == model.ridge and (at_limit or not degenerate):

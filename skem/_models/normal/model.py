@@ -34,15 +34,16 @@ class NormalModel(Model):
     census: Census
     mean: MeanForm
     covariance: CovarianceForm
-    variances: Array  # the observed ones: the ridge's target, and the yardstick of the floor
+    variances: Array  # the observed ones: the ridge's target
     ridge: float = 0.0
     floor: float = LOWEST_FLOOR
-    exact_m_step: bool = True  # False takes a single scoring step
+    single_step: bool = False  # of scoring in each M-step, where that is not in closed form
     opening_gain: float = np.inf  # unlike a mixture's, this likelihood has no hills to stay on
 
     def __post_init__(self) -> None:
         work = 6e5 + self.census.n_terms * self.covariance.term_operations()
-        m_step = 5e4 if self.covariance.closed_form and self.mean.is_free else 1e6
+        self.exact_m_step = self.covariance.closed_form and self.mean.is_free
+        m_step = 1e5 if self.exact_m_step else 3e5 + self.covariance.term_operations()
         passing = self.census.pass_operations + m_step
         self.set_costs(passing, passing + work, self.n_params)
         self._latest: tuple[Array, Statistics] | None = None
@@ -75,7 +76,11 @@ class NormalModel(Model):
         if self.covariance.n_params == 0:
             return True
         covariance = self.covariance.matrix(self.split(params)[1])
-        return is_positive_definite(covariance - np.diag(self.floor * self.variances))
+        return is_positive_definite(covariance - np.diag(self.floor * self.yardstick(covariance)))
+
+    def yardstick(self, covariance: Array) -> Array:
+        """The variances against which the floor is measured."""
+        return np.maximum(self.variances, covariance.diagonal())
 
     def evaluate(self, params: Array) -> Point:
         gaussian = Gaussian.of(*self.moments(params))
@@ -136,7 +141,7 @@ class NormalModel(Model):
         """Alternate the mean and the covariance steps on the expected moments until they settle."""
         weight, target = self.census.weight, gaussian.mean + shift
         scatter = second - weight * np.outer(shift, shift)
-        once = not self.exact_m_step or (self.mean.is_free and self.covariance.closed_form)
+        once = self.single_step or self.exact_m_step
         current, whitener = params, gaussian.whitener
         for _ in range(_INNER_STEPS):
             mean = self.mean.fit(target, whitener)
@@ -155,8 +160,7 @@ class NormalModel(Model):
         if self.census.n_terms == 0:
             return np.zeros((size, size))
         # Whitening the sum once is quicker than whitening each term, but squares the condition.
-        inflation = gaussian.precision.diagonal() * gaussian.covariance.diagonal()
-        at_end = isinstance(self.covariance, Unstructured) and inflation.max() < 300
+        at_end = isinstance(self.covariance, Unstructured) and gaussian.inflation < 300
         total = self.blocks.sum(partial(missing_terms, gaussian, directions, not at_end))
         missing = directions.assemble(total)
         if at_end:

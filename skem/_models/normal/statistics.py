@@ -119,6 +119,8 @@ def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Arra
     centring = np.concatenate([np.eye(size), -gaussian.mean[:, None]], axis=1)
     completion = covariances.reshape(-1, size) @ (gaussian.precision @ centring)
     completion = centring - completion.reshape(count, size, size + 1)
+    for _ in range(gaussian.n_solves - 1):
+        completion -= covariances @ (gaussian.precision @ completion)
     return covariances, log_det + gaussian.log_det, completion
 
 

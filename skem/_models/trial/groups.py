@@ -5,7 +5,6 @@ sum of its records' W, and C = (G⁻¹ + A)⁻¹ is the covariance of its effect
 Then V⁻¹ has the blocks δ W_r - W_r C W_s. Φ is (X' V⁻¹ X)⁻¹, and P is V⁻¹ - V⁻¹ X Φ X' V⁻¹.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,13 +47,20 @@ class Groups:
         self.batch, self.t = batch, batch.values.shape[2]
         self.W = variances.inverses[batch.patterns]
         self.A = self.summed(self.W)
-        inner = np.eye(self.t) + variances.root @ self.A @ variances.root
-        whiteners = inverse_roots(np.ascontiguousarray(inner.transpose(1, 2, 0)))
+        t, root = self.t, variances.root
+        halfway = (root @ self.A.reshape(-1, t * t).T.reshape(t, -1)).reshape(t, t, -1)
+        whiteners = inverse_roots(
+            root @ halfway + np.eye(t)[:, :, None]
+        )  # of I + S A S, batch last
         #: T, with C = T' T.
-        self.T = np.ascontiguousarray(whiteners.transpose(2, 0, 1)) @ variances.root
-        self.C = flip(self.T) @ self.T
+        self.T = (whiteners.transpose(2, 0, 1).reshape(-1, t) @ root).reshape(-1, t, t)
+        self.C = np.ascontiguousarray(flip(self.T)) @ self.T  # a view would go to a slower routine
         own = (batch.weights * variances.log_dets[batch.patterns]).sum()
         self.log_det = float(own - 2 * np.log(np.einsum("aam->am", whiteners)).sum())
+
+    @property
+    def size(self) -> int:
+        return self.batch.size
 
     def summed(self, by_record: Array) -> Array:
         """The weighted sum over each group's records."""
@@ -62,17 +68,16 @@ class Groups:
         total = self.batch.weights[:, None, :] @ by_record.reshape(m, n, -1)
         return total.reshape(m, *by_record.shape[2:])
 
-    @cached_property
-    def B(self) -> Array:
-        """(m, effects, t): the sum of X_r' W_r over each group's records."""
+    def couplings(self) -> Array:
+        """B (m, t, effects): the sum of W_r X_r over each group's records. Too large to keep."""
         sums = self.batch.by_group_level @ self.W.reshape(-1, self.t**2)
-        return sums.reshape(len(self.A), -1, self.t)
+        return np.ascontiguousarray(flip(sums.reshape(len(self.A), -1, self.t)))
 
     def equations(self) -> Equations:
         batch, t = self.batch, self.t
         q = len(batch.effects) // t
         weighted = self._times_w(batch.values)
-        reduced = (self.T @ flip(self.B)).reshape(-1, q * t)
+        reduced = (self.T @ self.couplings()).reshape(-1, q * t)
         totals = (self.T @ self.summed(weighted)[:, :, None]).ravel()
         pairs = (batch.by_level_pair @ self.W.reshape(-1, t * t)).reshape(q, q, t, t)
         by_level = (batch.by_group_level @ weighted.reshape(-1, t)).reshape(-1, q * t).sum(axis=0)
@@ -97,7 +102,7 @@ class Groups:
 
     def error_covariances(self, phi: Array) -> Array:
         """Of each group's predicted effect, allowing for the estimated fixed effects."""
-        return self.C + self.C @ self._times_phi(phi) @ self.B @ self.C
+        return self.C + self.C @ self._through_phi(phi)[1] @ self.C
 
     def gradients(self, effects: Array, phi: Array | None) -> Gradients:
         """`phi` is None for maximum likelihood, which takes the fixed effects as known."""
@@ -107,8 +112,7 @@ class Groups:
         genetic = totals[:, :, None] * totals[:, None, :] - rest @ A
         spread = C[:, None]  # of each record's fitted value
         if phi is not None:
-            b_phi = self._times_phi(phi)
-            omega = b_phi @ self.B
+            b_phi, omega = self._through_phi(phi)
             genetic += rest @ omega @ flip(rest)
             spread = (C + C @ omega @ C)[:, None] + self._fixed_spread(phi, C @ b_phi)
         weights = self.batch.weights
@@ -119,7 +123,7 @@ class Groups:
         return Gradients(genetic.sum(axis=0), by_size, (residual + residual.T) / 2)
 
     def _fixed_spread(self, phi: Array, c_b_phi: Array) -> Array:
-        """X Φ X' - 2 X Φ B C for each record. Only its symmetric part counts."""
+        """X Φ X' - 2 X Φ B' C for each record. Only its symmetric part counts."""
         t, levels = self.t, self.batch.levels
         q = len(self.batch.effects) // t
         pairs = self.local(phi).reshape(q, t, q, t).transpose(0, 2, 1, 3).reshape(q * q, t * t)
@@ -128,11 +132,13 @@ class Groups:
         weights = self.batch.weights.reshape(-1, 1)
         return (weighted / np.where(weights > 0, weights, 1)).reshape(*levels.shape[:2], t, t)
 
-    def _times_phi(self, phi: Array) -> Array:
-        """(m, t, effects): B' Φ."""
-        return (flip(self.B).reshape(-1, self.B.shape[1]) @ self.local(phi)).reshape(
-            len(self.A), self.t, -1
+    def _through_phi(self, phi: Array) -> tuple[Array, Array]:
+        """B Φ and B Φ B' for each group."""
+        couplings = self.couplings()
+        b_phi = (couplings.reshape(-1, couplings.shape[2]) @ self.local(phi)).reshape(
+            couplings.shape
         )
+        return b_phi, b_phi @ flip(couplings)
 
     def _times_w(self, vectors: Array) -> Array:
         return np.einsum("mnab,mnb->mna", self.W, vectors)

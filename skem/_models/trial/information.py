@@ -28,7 +28,7 @@ class Share(NamedTuple):
     matrices: Array | None  # T_a
 
 
-def batch_share(groups: Groups, effects: Array, phi: Array, restricted: bool) -> Share:
+def batch_share(effects: Array, phi: Array, restricted: bool, groups: Groups) -> Share:
     weights, columns = groups.batch.weights, _columns(groups, effects)
     totals = groups.summed(columns)
     rooted = columns * np.sqrt(weights)[:, :, None, None]
@@ -62,7 +62,7 @@ def _columns(groups: Groups, effects: Array) -> Array:
     batch, (m, n, t) = groups.batch, groups.batch.values.shape
     columns = np.empty((m, n, t, 1 + len(batch.effects)))
     columns[..., 0] = groups.solve(effects)[2]
-    shrunk = -groups.C @ flip(groups.B)
+    shrunk = -groups.C @ groups.couplings()
     columns[..., 1:] = (groups.W.reshape(m, n * t, t) @ shrunk).reshape(m, n, t, -1)
     by_record = columns.reshape(m * n, t, -1)
     for levels in batch.levels.reshape(m * n, -1).T:

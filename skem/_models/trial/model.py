@@ -7,6 +7,7 @@ The fixed effects are solved exactly in every pass.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ _MAX_FORM_CELLS = 2.5e8
 
 
 class Solved(NamedTuple):
-    variances: Variances
+    groups: LocalBlocks
     effects: Array
     phi: Array
     log_likelihood: float
@@ -127,7 +128,7 @@ class TrialModel(Model):
     def complete_information(self, params: Array) -> Array:
         """For the entries of G and E, under the expanded model."""
         return block_diagonal(
-            list(map(np.linalg.inv, self._complete_covariances(params, np.eye(self.t))))
+            list(map(_inverse, self._complete_covariances(params, np.eye(self.t))))
         )
 
     def to_covariances(self, params: Array) -> Array:
@@ -147,9 +148,7 @@ class TrialModel(Model):
         genetic, residual = self._complete_covariances(params, vectors)
         floored = np.maximum(values, _LEAST_ROOT)
         sums = vech(floored[:, None] + floored)
-        complete = block_diagonal(
-            [np.linalg.inv(genetic / np.outer(sums, sums)), np.linalg.inv(residual)]
-        )
+        complete = block_diagonal([_inverse(genetic / np.outer(sums, sums)), _inverse(residual)])
         basis = block_diagonal([congruence(vectors)] * 2)
         coordinates = block_diagonal([congruence(vectors.T)] * 2)
         return Information(complete, complete - basis.T @ observed @ basis, basis, coordinates)
@@ -182,7 +181,8 @@ class TrialModel(Model):
     def _solve(self, variances: Variances) -> Solved:
         size, kept = len(self.kept), np.flatnonzero(self.kept)
         matrix, vector, square, log_det = np.zeros((size, size)), np.zeros(size), 0.0, 0.0
-        for part in self.batches.map(lambda batch: Groups(batch, variances).equations()):
+        groups = self.batches.split(lambda batch: [Groups(batch, variances)])
+        for part in groups.map(Groups.equations):
             matrix[np.ix_(part.effects, part.effects)] += part.matrix
             vector[part.effects] += part.vector
             square, log_det = square + part.square, log_det + part.log_det
@@ -193,25 +193,19 @@ class TrialModel(Model):
         deviance = self.n_cells * LOG_2PI + log_det + square - effects @ vector
         if self.restricted:
             deviance += normal.log_det - len(kept) * LOG_2PI
-        gradients = self.batches.sum(
-            lambda batch: Groups(batch, variances).gradients(
-                effects, phi if self.restricted else None
-            )
-        )
+        uncertain = phi if self.restricted else None
+        gradients = groups.sum(lambda batch: batch.gradients(effects, uncertain))
         sharpest = np.einsum("paa->p", variances.inverses).max()
         rounding = 8 * EPS * (abs(deviance) + self.n_records * sharpest)
-        return Solved(variances, effects, phi, -deviance / 2, rounding, gradients)
+        return Solved(groups, effects, phi, -deviance / 2, rounding, gradients)
 
     def _observe(self, solved: Solved) -> Array:
         count, size = self.n_params, len(self.kept)
         direct, vectors = np.zeros((count, count)), np.zeros((count, size))
         matrices = np.zeros((count, size, size)) if self.restricted else None
 
-        def share(batch: GroupBatch) -> information.Share:
-            groups = Groups(batch, solved.variances)
-            return information.batch_share(groups, solved.effects, solved.phi, self.restricted)
-
-        for part in self.batches.map(share):
+        share = partial(information.batch_share, solved.effects, solved.phi, self.restricted)
+        for part in solved.groups.map(share):
             direct += part.direct
             vectors[:, part.effects] += part.vectors
             if matrices is not None and len(part.effects) == size:
@@ -243,3 +237,10 @@ def _pair_covariance(one: Array, other: Array) -> Array:
         for a, b in ((one, other), (other, one))
         for first, second in ((rows, columns), (columns, rows))
     )
+
+
+def _inverse(covariance: Array) -> Array:
+    """Stays positive definite when a nearly singular G or E makes the matrix worse than singular."""
+    units = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    values, vectors = np.linalg.eigh(covariance / units)
+    return (vectors / np.maximum(values, 1e-15)) @ vectors.T / units
