@@ -63,14 +63,14 @@ def slow_mixtures():
         start = quantile_start(X, count)
         fits = each_accelerator(GaussianMixtureEM(count, **start), X)
         (_, plain), (ours, aitken) = fits[0], fits[-1]
-        # scikit-learn takes the same steps as plain EM. It is given as many as bring it within 1e-5.
+        # scikit-learn takes the same steps as plain EM. It gets as many as bring it within 1e-5.
         needed = 1 + int(np.argmax(plain.history_["log_likelihood"] > plain.log_likelihood_ - 1e-5))
         peer = GaussianMixture(
             count, tol=0, reg_covar=0, max_iter=needed, init_params="random", **start
         )
         theirs = timed(partial(peer.fit, X), 3, budget=4)[0]
         if abs(aitken.log_likelihood_ - plain.log_likelihood_) > 1e-5:
-            name += f" (Aitken ends {aitken.log_likelihood_ - plain.log_likelihood_:+.2f} from plain EM)"
+            name += f" (Aitken ends at {aitken.log_likelihood_ - plain.log_likelihood_:+.2f})"
         yield name, *cells(fits), f"{seconds(theirs)}, {times(theirs / ours)}"
 
 
@@ -138,7 +138,7 @@ def poisson_mixture():
     )
 
 
-def maxima(n_starts=int(__import__("os").environ.get("N", 320))):
+def maxima(n_starts=320):
     """From the same random starts, on data with several maxima. Collapsed fits are left out."""
     problems = [
         (clusters(300, size, count, 4.0, seed)[0], count + extra)

@@ -2,8 +2,9 @@
 
 from skem import datasets, plots, structures
 from skem._estimators.custom import run_em
+from skem._estimators.delta import delta_method
+from skem._estimators.goodness_of_fit import likelihood_ratio_test, little_mcar_test
 from skem._estimators.imputer import RegressionImputer
-from skem._estimators.inference import delta_method, likelihood_ratio_test, little_mcar_test
 from skem._estimators.mixture import GaussianMixtureEM
 from skem._estimators.multinomial import MultinomialEM
 from skem._estimators.normal import MissingMVNEstimator

@@ -47,13 +47,13 @@ every_example = pytest.mark.parametrize("name", EXAMPLES)
 NO_GROUPS = "column 0 is the group, and this check's random numbers there leave no replication"
 SINGULAR = "this check's replicates are identical, or fewer than its traits, so E is singular"
 CANNOT_APPLY_TO_TRIALS = {
-    "check_sample_weights_list": SINGULAR,
     "check_sample_weights_shape": SINGULAR,
     "check_sample_weights_not_overwritten": SINGULAR,
     "check_sample_weight_equivalence_on_dense_data": SINGULAR,
     "check_complex_data": "its single column is the group, which leaves no trait to be complex",
 }
 NEED_GROUPS = {
+    "check_sample_weights_list": SINGULAR,
     "check_estimators_pickle": "it puts NaN in column 0, and a missing label is an error",
     **dict.fromkeys(
         [

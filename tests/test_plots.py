@@ -13,7 +13,7 @@ matplotlib.use("agg")
 # As mathematics this would not even parse, so drawing it proves that it stayed text.
 AWKWARD = r"_cost $\nosuch{$ net"
 X = skem.datasets.make_candidates(200, random_state=0).data.rename(columns={"trait_1": AWKWARD})
-X = X.set_axis([f"{AWKWARD} {i}" for i in range(200)]).rename_axis(AWKWARD)
+X = X.set_axis([f"{AWKWARD} {i}" for i in range(200)]).rename_axis(f"{AWKWARD} id")
 INDEX = skem.SelectionIndex(WEIGHTS, G).fit(X)
 
 

@@ -58,6 +58,14 @@ class ColumnSummary:
         """Standard deviations, with 1 for a constant column."""
         return np.where(self.constant, 1.0, np.sqrt(self.squares / self.count))
 
+    def signature(self, *unitless: Array) -> tuple[Array, Array]:
+        """Sums that tell this data set from another, and how far rounding may move them."""
+        sums = np.array([self.mean, self.spread, self.count, *unitless])
+        scales = [self.spread, self.spread, self.count, *np.ones((len(unitless), len(self.mean)))]
+        slack = 1e-9 * np.array(scales)
+        slack[:2] += 1e-14 * np.abs(self.mean)
+        return sums, slack
+
     def check(self, labels: Sequence[Hashable]) -> None:
         empty = np.flatnonzero(self.count == 0)
         if len(empty):
@@ -68,7 +76,7 @@ class ColumnSummary:
         spread = self.spread
         extreme = np.flatnonzero(~((spread > _SPREAD_RANGE[0]) & (spread < _SPREAD_RANGE[1])))
         if len(extreme):
-            j = extreme[0]
+            j = int(extreme[0])
             raise ValueError(
                 f"Column {labels[j]!r} runs from {self.low[j]:g} to {self.high[j]:g}, too wide or "
                 "too narrow a range for floating point. Rescale it."

@@ -32,7 +32,7 @@ def mixed_columns(X: Any) -> tuple[list[Hashable], list[pd.Series]]:
 
 
 def encode(column: pd.Series) -> tuple[Array, Array]:
-    """Each entry's position among the distinct labels, -1 if it is missing or blank, and those labels.
+    """Each entry's position among the distinct labels (-1 if missing or blank), and the labels.
 
     They are sorted, or in a categorical's own order.
     """

@@ -42,7 +42,7 @@ class _Sample:
 
 
 def sample_rows(chunks: Blocks, columns: ColumnSummary, total_weight: float, size: int) -> Chunk:
-    """At most `size` distinct informative rows, sorted, with weights that stand for all the rows."""
+    """About `size` distinct informative rows, sorted, with weights that stand for all the rows."""
     wild = [
         (j, extreme)
         for extremes in (columns.low, columns.high)

@@ -41,7 +41,7 @@ class Aitken:
 
     def _matrices_pay(self, point: Point) -> bool:
         # Conjugate directions need about 1 / sqrt(1 - λ) passes for every two digits.
-        digits = np.log10(max(self._progress.still_to_gain(point) / 1e-8, 1.0))
+        digits = np.log10(max(self._progress.next_gain(point) / self._progress.gap / 1e-8, 1.0))
         ahead = digits / 2 / np.sqrt(self._progress.gap)
         spent = self._probe.n_passes - self._first_pass
         return bool(ahead > self._budget or spent > 2 * self._budget)

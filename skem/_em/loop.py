@@ -121,7 +121,7 @@ class _Climb:
         return True
 
     def _at_maximum(self) -> bool:
-        # The estimates come from steps, which stay accurate long after the gains are lost in rounding.
+        # The estimates come from steps, which stay accurate after the gains are lost in rounding.
         point, tol = self.point, max(self.settings.tol, 1e-3 * self.point.rounding)
         if not self._looks_done(tol):
             return False
@@ -140,12 +140,13 @@ class _Climb:
         return trial is None
 
     def _looks_done(self, tol: float) -> bool:
-        """The estimate that costs no pass. It is rough, so it must hold twice or by a wide margin."""
+        """The estimate that costs no pass. Being rough, it must hold twice or by a wide margin."""
         source = self.probe.latest or self.progress
         estimate = source.still_to_gain(self.point)
         before, self.looked_done = self.looked_done, estimate < tol
         # Where passes are all but free, one more buys digits that are pleasant to have.
-        margin = 1e-6 if self.probe.model.information_is_trivial else 0.03
+        rough = self.point.score is None
+        margin = 1e-6 if rough or self.probe.model.information_is_trivial else 0.03
         return self.looked_done and (before or estimate < margin * tol)
 
     def _can_afford_matrices(self) -> bool:

@@ -66,7 +66,7 @@ class Secant:
         return direction
 
     def _first_guess(self, point: Point, score: Array, shares: list[float]) -> Array:
-        """The guess at I_Y⁻¹ times what the pairs leave of the score, scaled to fit the last move."""
+        """The guess at I_Y⁻¹ times what the pairs leave of the score, fitted to the last move."""
         last, diagonal = self._pairs[-1], point.inverse_curvature
         if diagonal is not None:
             return diagonal * score * (last.curvature / (last.score_drop**2 @ diagonal))

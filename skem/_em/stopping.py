@@ -16,6 +16,7 @@ class Progress:
     def __init__(self) -> None:
         self._gaps: deque[float] = deque(maxlen=_MEMORY)
         self._gain_per_square = np.inf
+        self._convex = False
         self.previous: Point | None = None
 
     @property
@@ -25,12 +26,15 @@ class Progress:
 
     def record(self, before: Point, after: Point) -> None:
         self.previous = before
-        move, step = _length(after.params - before.params), _length(before.step)
+        moved = after.params - before.params
+        pulls = [p.step if p.score is None else p.score for p in (before, after)]
+        self._convex = bool(moved @ pulls[1] > 1.000001 * (moved @ pulls[0]) > 0)
+        move, step = _length(moved), _length(before.step)
         if move == 0 or step == 0:
             return
         self._gaps.append(min(max(_length(after.step - before.step) / move, 1e-12), 1.0))
         # A gain lost in rounding only bounds the ratio, which then carries over from earlier steps.
-        gain, noise = after.objective - before.objective, 10 * after.rounding
+        gain, noise = abs(after.objective - before.objective), 10 * after.rounding
         ratio = max(gain, noise) / step / move
         self._gain_per_square = ratio if gain > noise else min(self._gain_per_square, ratio)
 
@@ -43,7 +47,9 @@ class Progress:
         return self._gain_per_square * float(point.step @ point.step)
 
     def still_to_gain(self, point: Point) -> float:
-        return self.next_gain(point) / self.gap
+        gain = self.next_gain(point)
+        # A rate above 1 means that the steps are small because they are leaving a saddle.
+        return np.inf if self._convex and gain > 1e-6 * point.rounding else gain / self.gap
 
 
 def _length(vector: Array) -> float:

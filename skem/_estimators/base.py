@@ -171,6 +171,9 @@ class EMEstimator(CallbackSupport, BaseEstimator):
         """A function of raw rows that is small enough to send to a worker."""
         raise NotImplementedError
 
+    def _store(self, attributes: dict[str, Any]) -> None:
+        self.__dict__.update(attributes)
+
     def _n_parameters(self) -> int:
         return len(self.params_)
 
@@ -237,4 +240,6 @@ def own_columns(table: Table) -> list[Any]:
 def _chunk_totals(log_density: Callable[[Array], Array], chunk: Chunk) -> Totals:
     weights = np.ones(len(chunk.values)) if chunk.weights is None else chunk.weights
     informative = ~np.isnan(chunk.values).all(axis=1)
-    return Totals(log_density(chunk.values) @ weights, weights.sum(), weights[informative].sum())
+    return Totals(
+        float(log_density(chunk.values) @ weights), weights.sum(), weights[informative].sum()
+    )

@@ -23,7 +23,8 @@ _PARTS = {
         1 prints every tenth iteration and the result; 2 prints every iteration.
     n_threads : int or None, default=None
         By default, as many as BLAS may use. The result does not depend on it.""",
-    "{normal_parameters}": """method : {"em", "sequential", "complete_case", "scoring", "averaging"}, default="em"
+    "{normal_parameters}": """\
+method : {"em", "sequential", "complete_case", "scoring", "averaging"}, default="em"
         "em" and "scoring" (Anderson's iteration) give the maximum likelihood. "averaging"
         (Szatrowski) averages the sample moments within a structure. "sequential" (Hocking and
         Smith) and "complete_case" divide by n - 1 and need values missing *completely* at random.

@@ -95,7 +95,7 @@ def check_genetic(goal: Goal, phenotypic: Array, n_records: float) -> None:
         accuracy = np.sqrt(explained / goal.merit_variance())
         doubts.append(f"genetic_covariance implies an accuracy of {accuracy:.3f}, above 1.")
     heritability = scipy.linalg.eigvalsh(goal.genetic[:size, :size], phenotypic)[-1]
-    # A variance from n records is rarely lower than three standard errors and the bias of a minimum.
+    # Allow three standard errors of a variance, and the bias of taking the least over directions.
     if np.log(max(heritability, 1.0)) > 3 * np.sqrt(2 / n_records) + size / n_records + 1e-9:
         doubts.append(
             "P - G has a negative eigenvalue beyond sampling error: some combination of the traits "

@@ -151,6 +151,21 @@ class RegressionImputer(TransformerMixin, EMEstimator):
         """
         return self._map(X, self._filler, lambda table: list(self.get_feature_names_out()))
 
+    def score_samples(self, X: Any) -> Any:
+        """The log density of each row's observed values under the fitted model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Rows with missing values.
+
+        Returns
+        -------
+        log_density : ndarray of shape (n_samples,)
+            Columns that had no values in `fit` do not count.
+        """
+        return self._map(X, self._log_density)
+
     def inverse_transform(self, X: Any) -> Array:
         """Put the holes back where the indicators mark them.
 
@@ -204,7 +219,7 @@ class RegressionImputer(TransformerMixin, EMEstimator):
         if self.sample_posterior:
             self._seed = int(check_random_state(self.random_state).randint(2**31))
         model = self._new_model()
-        previous = vars(fitting.previous["estimator_"]) if fitting.previous else {}
+        previous = dict(vars(fitting.previous["estimator_"])) if fitting.previous else {}
         model._fit(self._modelled_table(table), sample_weight, replace(fitting, previous=previous))
         if self.sample_posterior and "params_covariance_" not in vars(model):
             raise ValueError(
@@ -212,9 +227,7 @@ class RegressionImputer(TransformerMixin, EMEstimator):
                 "Set compute_information=True."
             )
         self.estimator_ = model
-        vars(self).update(
-            {name: value for name, value in vars(model).items() if name in _FROM_MODEL}
-        )
+        self._store({name: value for name, value in vars(model).items() if name in _FROM_MODEL})
 
     def _choose_columns(self, table: Table, n_values: Array, n_holes: Array) -> None:
         self._modelled = np.flatnonzero(n_values)
@@ -242,9 +255,10 @@ class RegressionImputer(TransformerMixin, EMEstimator):
             "known_covariances": not self.known_covariances,
         }
         if not all(allowed.values()):
+            refused = " or ".join(name for name, ok in allowed.items() if not ok)
             raise ValueError(
-                f"n_components > 1 fits a Gaussian mixture, which cannot take this "
-                f"{' or '.join(name for name, ok in allowed.items() if not ok)}. Leave it at its default."
+                f"n_components > 1 fits a Gaussian mixture, which cannot take this {refused}. "
+                "Leave it at its default."
             )
         return GaussianMixtureEM(
             self.n_components,
@@ -268,10 +282,10 @@ class RegressionImputer(TransformerMixin, EMEstimator):
         return Seeded(_Filler(drawn.draw, *columns), seed)
 
     def _log_density(self) -> RowFunction:
-        return self.estimator_._log_density()
+        return partial(_log_density, self.estimator_._log_density(), self._marker, self._modelled)
 
     def _totals(self, X: Any, sample_weight: Any) -> Totals:
-        return self._totals_of(self._modelled_table(self._read(X)), sample_weight)
+        return self.estimator_._totals_of(self._modelled_table(self._read(X)), sample_weight)
 
 
 @dataclass(frozen=True)
@@ -308,3 +322,7 @@ def _select(marker: float, columns: Array, values: Array) -> Array:
 def _count(marker: float, chunk: Chunk) -> tuple[Array, Array]:
     n_holes = np.isnan(_with_nan(marker, chunk.values)).sum(axis=0)
     return len(chunk.values) - n_holes, n_holes
+
+
+def _log_density(of_model: RowFunction, marker: float, columns: Array, values: Array) -> Array:
+    return of_model(_select(marker, columns, values))

@@ -229,13 +229,14 @@ class GaussianMixtureEM(EMEstimator):
 
     def _fit(self, X: Any, sample_weight: Any, fitting: Fitting) -> None:
         fit = MixtureFit(self, self._read(X, reset=True), sample_weight, fitting)
-        vars(self).update(fit.attributes())
+        self._store(fit.attributes())
 
     def _parameter_layout(self) -> Layout:
         # Programs written for scikit-learn may set the attributes by hand instead of fitting.
-        name = getattr(self, "_covariance_type", self.covariance_type)
+        facts = getattr(self, "_facts", {"covariance_type": self.covariance_type, "frozen": ()})
         count, size = np.shape(self.means_)
-        return Layout(count, size, COVARIANCE_TYPES[name], frozenset(getattr(self, "_frozen", ())))
+        kind = COVARIANCE_TYPES[facts["covariance_type"]]
+        return Layout(count, size, kind, frozenset(facts["frozen"]))
 
     def _mixture(self) -> Mixture:
         covariances = self._parameter_layout().expand(np.asarray(self.covariances_))

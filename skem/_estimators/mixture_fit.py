@@ -45,6 +45,7 @@ class MixtureFit:
         chunks = table.chunks(sample_weight, fitting.threads)
         columns = summarise(chunks)
         columns.check(self.labels)
+        self.signature = columns.signature()
         if max(columns.n_rows, columns.count.max()) < k:
             raise ValueError(
                 f"Expected n_samples >= n_components but got n_components = {k}, "
@@ -89,15 +90,23 @@ class MixtureFit:
             "_param_ranges": _ranges(layout),
             "lower_bound_": fitted["log_likelihood_"] / model.size.weight,
             "lower_bounds_": (fitted["history_"]["log_likelihood"] / model.size.weight).tolist(),
-            "_covariance_type": self.options.covariance_type,
-            "_frozen": sorted(layout.frozen),
+            "_facts": {
+                "family": f"mixture of {layout.n_components} component(s)",
+                "data": self.signature,
+                "penalised": bool(model.floors.any()),
+                "n_free": layout.n_params,
+                "covariance_type": self.options.covariance_type,
+                "frozen": sorted(layout.frozen),
+            },
         }
         return fitted | self._errors(run, fitted) if self.wants_information else fitted
 
     def _take_previous(self) -> bool:
-        """Under warm_start, let the last fit stand in for the starting values that are not frozen."""
+        """Under warm_start, the last fit replaces the starting values that are not frozen."""
         previous, layout = self.fitting.previous, self.layout
-        same_type = previous.get("_covariance_type") == self.options.covariance_type
+        same_type = (
+            previous.get("_facts", {}).get("covariance_type") == self.options.covariance_type
+        )
         if not same_type or previous["means_"].shape != layout.full_shape[:2]:
             return False
         last = Mixture(
@@ -136,9 +145,9 @@ class MixtureFit:
             warn(
                 f"In every start, a component collapsed. In the best, component(s) "
                 f"{quoted(components)} lie on too few distinct values, or on an exact relation, in "
-                f"column(s) {quoted(self.labels[j] for j in columns)}. Those variances were floored, "
-                "and the log-likelihood depends on the floor. Use fewer components or a larger "
-                "n_init, remove outliers, or set reg_covar to a number.",
+                f"column(s) {quoted(self.labels[j] for j in columns)}. Those variances were "
+                "floored, and the log-likelihood depends on the floor. Use fewer components or a "
+                "larger n_init, remove outliers, or set reg_covar to a number.",
                 CollapsedComponentWarning,
             )
 

@@ -35,7 +35,7 @@ class MultinomialEM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EMEstimat
     ----------
     categories : list or dict of str, default=None
         A formula for each category's probability, made of numbers, names, ``+ * / **`` and
-        ``(1-name)``. Each term of its expansion is a cell. A dict matches a frame's columns by name.
+        ``(1-name)``. Each term of its expansion is a cell. A dict matches columns by name.
     simplices : list of sequences, default=None
         Groups of parameters that sum to 1: names with formulas, and positions with arrays. A name
         outside them is a probability of its own. With arrays, the default is one group of all.
@@ -206,7 +206,7 @@ class MultinomialEM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EMEstimat
                 f"Column(s) {quoted(labels[j] for j in impossible)} have counts, but compatibility "
                 "gives them no cell that can occur. Give each its cells."
             )
-        vars(self).update(fit_multinomial(self, statement, counts, fitting))
+        self._store(fit_multinomial(self, statement, counts, fitting))
         # Plain arrays, since SciPy's classes need not unpickle under another SciPy.
         self._matrices = [(m.data, m.indices, m.indptr, m.shape) for m in cells[:2]]
         self._coefficients, self._simplex = cells.coefficients, cells.simplex
@@ -214,6 +214,7 @@ class MultinomialEM(ClassNamePrefixFeaturesOutMixin, TransformerMixin, EMEstimat
         self._n_features_out = len(cells.coefficients)
 
     def _counts(self, X: Any, reset: bool = False) -> tuple[Any, list[Hashable]]:
+        labels: list[Hashable]
         if sparse.issparse(X):
             if not reset:
                 check_is_fitted(self)

@@ -29,7 +29,8 @@ def fit_multinomial(
     result = _best_run(options, statement, model, fitting)
     params, names = result.point.params, np.array(statement.names, dtype=object)
     cell_probabilities = cells.exact_probabilities(params)
-    fitted = fitting.run_attributes(result) | {
+    signature = (2 + np.sin(np.outer([0, 1, 2], np.arange(len(counts))))) @ counts
+    fitted: Attributes = fitting.run_attributes(result) | {
         "params_": params[free],
         "param_names_": names[free],
         "_param_ranges": np.full(free.sum(), PROBABILITY),
@@ -38,6 +39,12 @@ def fit_multinomial(
         "cell_probabilities_": cell_probabilities,
         "category_probabilities_": cells.compatibility @ cell_probabilities,
         "_all_probabilities": params,
+        "_facts": {
+            "family": "multinomial",
+            "data": (signature, 1e-12 * signature),
+            "penalised": options.pseudo_count > 0,
+            "n_free": int(free.sum()),
+        },
     }
     if not wants_information:
         return fitted
@@ -65,7 +72,7 @@ def _best_run(
     options: Any, statement: Statement, model: MultinomialModel, fitting: Fitting
 ) -> Result:
     cells, size = statement.cells, len(statement.names)
-    previous = fitting.previous.get("_all_probabilities")
+    previous = fitting.previous.get("_all_probabilities", ())
     warm = np.shape(previous) == (size,)
     # Uniform, but off the symmetric point where the likelihood may have a saddle.
     start = 1 + (0 if model.is_concave else 0.01) * np.sin(np.arange(size) ** 2 + 1.0)

@@ -59,8 +59,8 @@ def _from_formulas(
         raise ValueError("categories must be a list or dict of formulas, each of them a string.")
     if len(formulas) != len(labels):
         raise ValueError(
-            f"categories has {len(formulas)} formulas, but X has {len(labels)} columns. X needs one "
-            "column of counts for each category: a single table is one row, [[...]]."
+            f"categories has {len(formulas)} formulas, but X has {len(labels)} columns. X needs "
+            "one column of counts for each category: a single table is one row, [[...]]."
         )
     groups = _groups(simplices)
     if not all(isinstance(name, str) for group in groups for name in group):
@@ -98,8 +98,8 @@ def _from_arrays(options: Any, n_categories: int) -> Cells:
     members = [member for group in groups for member in group]
     if set(members) != set(range(n_params)):
         raise ValueError(
-            f"With arrays, simplices must hold each position from 0 to {n_params - 1} once, one "
-            f"for each column of exponents, but differs in {quoted(set(members) ^ set(range(n_params)))}."
+            f"With arrays, simplices must hold each position from 0 to {n_params - 1} once. "
+            f"Check {quoted(set(members) ^ set(range(n_params)))}."
         )
     simplex = np.empty(n_params, dtype=np.intp)
     simplex[members] = np.repeat(np.arange(len(groups)), list(map(len, groups)))

@@ -168,11 +168,8 @@ class MissingMVNEstimator(EMEstimator):
 
     def _fit(self, X: Any, sample_weight: Any, fitting: Fitting) -> None:
         problem = NormalProblem(self, self._read(X, reset=True), sample_weight, fitting)
-        vars(self).update(fit_normal(problem))
+        self._store(fit_normal(problem))
         self.precision_ = self._rows().precision()
-        # What likelihood_ratio_test needs in order to tell whether two fits are comparable.
-        self._data_signature = problem.signature()
-        self._structure = problem.structure()
 
     def _rows(self) -> NormalRows:
         return NormalRows.of(self.location_, self.covariance_)

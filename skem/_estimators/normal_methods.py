@@ -48,7 +48,7 @@ def fit_normal(problem: NormalProblem) -> Attributes:
         attributes = _likelihood(problem, single_step=method == "scoring" or accelerated)
     if "params_covariance_" in attributes:
         attributes |= problem.natural_errors(attributes["params_covariance_"])
-    return attributes
+    return attributes | {"_facts": problem.facts(attributes["ridge_"])}
 
 
 def _likelihood(problem: NormalProblem, single_step: bool) -> Attributes:
@@ -93,7 +93,7 @@ def _start(problem: NormalProblem, causes: Causes) -> tuple[Array, bool]:
     model, (centre, scale), previous = problem.model, problem.units, problem.fitting.previous
     location = getattr(problem.options, "location_init", None)
     covariance = getattr(problem.options, "covariance_init", None)
-    warm = np.shape(previous.get("location_")) == centre.shape
+    warm = np.shape(previous.get("location_", ())) == centre.shape
     if warm:
         location, covariance = previous["location_"], previous.get("covariance_")
     mean = np.zeros(len(centre))
@@ -151,9 +151,10 @@ def _sequential(problem: NormalProblem) -> Attributes:
     groups = pattern_groups(problem.chunks, problem.units)
     covered = sequential.covered_pairs(groups, size)
     if not covered.diagonal().all():
+        lacking = problem.named(np.flatnonzero(~covered.diagonal()))
         raise ValueError(
-            f"method='sequential' has no variance for {problem.named(np.flatnonzero(~covered.diagonal()))}"
-            ": no pattern of missing values that observes it has more than 1 sample. Use method='em'."
+            f"method='sequential' has no variance for {lacking}: no pattern of missing values "
+            "that observes it has more than 1 sample. Use method='em'."
         )
     problem.check_known(covered)
     estimate = sequential.estimate(groups, size)

@@ -132,6 +132,6 @@ def _from_basis(structure: Any, size: int) -> Patterned:
 def _refuse_large(n_matrices: int, size: int) -> None:
     if n_matrices * size**2 > _MAX_BASIS_CELLS:
         raise ValueError(
-            f"covariance_structure needs {n_matrices} matrices of {size} x {size}, and the limit is "
-            f"{_MAX_BASIS_CELLS:,.0f} entries. Use fewer columns or a smaller basis."
+            f"covariance_structure needs {n_matrices} matrices of {size} x {size}, and the limit "
+            f"is {_MAX_BASIS_CELLS:,.0f} entries. Use fewer columns or a smaller basis."
         )

@@ -103,7 +103,7 @@ class NormalProblem:
             )
 
     def fill_uncovered(self, covariance: Array, covered: Array) -> tuple[Array, Array]:
-        """Put in the known covariances and complete the rest. Also say which parameters those are."""
+        """Put in the known covariances, complete the rest, and mark the completed parameters."""
         known = self.known / np.outer(self.units.scale, self.units.scale)
         unknown = ~covered & np.isnan(known)
         completed = complete(np.where(np.isnan(known), covariance, known), unknown, covariance)
@@ -186,38 +186,30 @@ class NormalProblem:
             "covariance_se_": unvech(entry_errors),
         }
 
-    def signature(self) -> Array:
-        """A few sums that tell this data set from another, whatever the order of its rows."""
-        census, spread = self.model.census, np.sqrt(self.model.variances)
-        products = census.pair_products / np.outer(spread, spread)
-        mix = np.sin(np.arange(len(spread)) + 1.0)
-        return np.array(
-            [
-                self.columns.mean,
-                self.columns.spread,
-                self.columns.count,
-                census.pair_weights @ mix**2,
-                products @ mix / census.weight,
-            ]
-        )
-
-    def structure(self) -> dict[str, Any]:
-        """The model that was fitted, as arrays and plain values that later `set_params` cannot reach."""
-        form, options = self.model.covariance, self.options
+    def facts(self, ridge: float) -> dict[str, Any]:
+        """What tests and draws need to know of this fit, out of reach of a later `set_params`."""
+        model, options = self.model, self.options
+        form, census, spread = model.covariance, model.census, np.sqrt(model.variances)
+        if isinstance(form, Known):
+            covariance: Any = (
+                form.matrix(np.empty(0)) * np.outer(self.units.scale, self.units.scale)
+            )[None]
+        else:
+            covariance = form.basis if isinstance(form, Patterned) else options.covariance_structure
         exact = options.method in {"em", "scoring"} or (
-            options.method == "averaging"
-            and averaging_is_exact(form, self.model.mean, self.units.scale)
+            options.method == "averaging" and averaging_is_exact(form, model.mean, self.units.scale)
         )
+        correlations = census.pair_products / np.outer(spread, spread) / census.weight
         return {
-            "covariance": form.basis
-            if isinstance(form, Patterned)
-            else options.covariance_structure,
-            "mean": self.design,
+            "family": "normal model",
+            "data": self.columns.signature(correlations @ np.sin(np.arange(len(spread)) + 1.0)),
+            "penalised": ridge > 0,
             "is_maximum": exact,
-            "estimated": self.model.split(self.free)[1],
-            "n_undetermined": int(
-                form.unseen(self.model.census.pair_weights > 0) - (~self.free).sum()
-            ),
+            "n_free": model.n_params - form.unseen(census.pair_weights > 0),
+            "size": form.size,
+            "covariance": covariance,
+            "mean": self.design,
+            "estimated": model.split(self.free)[1],
         }
 
     def by_params(self, by_entries: Array) -> Array:

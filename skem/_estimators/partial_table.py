@@ -53,8 +53,8 @@ def partial_table(frame: Any) -> tuple[sparse.csr_array, sparse.csr_array, pd.Mu
     ):
         raise ValueError(
             f"The table is too large: it has {n_cells:,} cells, and column "
-            f"{labels[int(sizes.argmax())]!r} has {sizes.max():,} labels. Drop any ID or continuous "
-            "column, or merge labels."
+            f"{labels[int(sizes.argmax())]!r} has {sizes.max():,} labels. Drop any ID or "
+            "continuous column, or merge labels."
         )
     owner, cell = np.arange(len(categories)), np.zeros(len(categories), dtype=np.intp)
     for column, size in zip(categories.T, sizes, strict=True):

@@ -17,7 +17,7 @@ def draw_model(estimator: Any, rng: np.random.Generator) -> NormalRows | Mixture
     change = _draw_change(estimator.params_covariance_, rng)
     if isinstance(estimator, GaussianMixtureEM):
         return _mixture(estimator, change)
-    structure, size = estimator._structure, len(estimator.location_)
+    structure, size = estimator._facts, len(estimator.location_)
     design = np.eye(size) if structure["mean"] is None else structure["mean"]
     form = covariance_form(structure["covariance"], size)
     entries = np.zeros(form.n_params)
@@ -53,7 +53,7 @@ def _draw_change(covariance: Array, rng: np.random.Generator) -> Array:
 
 
 def _moved(covariance: Array, change: Array) -> Array:
-    """covariance + change to first order, by a matrix exponential that keeps it positive definite."""
+    """covariance + change to first order, kept positive definite by a matrix exponential."""
     gaussian = Gaussian.of(np.zeros(len(covariance)), covariance)
     values, vectors = np.linalg.eigh(symmetrised(gaussian.whitener @ change @ gaussian.whitener.T))
     root = gaussian.root @ (vectors * np.exp(np.clip(values, -3, 3) / 2))

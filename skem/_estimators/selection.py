@@ -284,7 +284,7 @@ class SelectionIndex(EMEstimator):
         measured = table.derive(layout.measured, labels)
         problem = NormalProblem(self, measured, sample_weight, fitting, given)
         fitted = fit_normal(problem)
-        vars(self).update({_RENAMED.get(name, name): value for name, value in fitted.items()})
+        self._store({_RENAMED.get(name, name): value for name, value in fitted.items()})
 
         solution = index.solve(goal, self.phenotypic_covariance_)
         check_solution(goal, solution, traits)

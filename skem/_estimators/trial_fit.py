@@ -31,7 +31,7 @@ MAX_FIXED_EFFECTS = 6000
 def batched(
     residuals: Array, weights: Array, groups: Array, levels: Array, threads: Threads
 ) -> tuple[LocalBlocks, Array]:
-    """The records that hold a value, in batches, and the traits that each of their patterns observes."""
+    """The records that hold a value, in batches, and the traits that each pattern observes."""
     observed = ~np.isnan(residuals)
     rows = np.flatnonzero(observed.any(axis=1))
     if len(rows) == 0:
@@ -55,7 +55,7 @@ class TrialFit:
         if sum(sizes) * t > MAX_FIXED_EFFECTS:
             raise ValueError(
                 f"fixed_effects has {sum(sizes):,} levels for each of {t} traits, and the limit is "
-                f"{MAX_FIXED_EFFECTS:,} effects. Each is a factor: drop any ID or continuous column."
+                f"{MAX_FIXED_EFFECTS:,} effects. Drop any ID or continuous column from it."
             )
         self.wants_information = fitting.wants_information(t * (t + 1))
         self.columns = summarise(LocalBlocks([Chunk(values, weights)]))
@@ -158,7 +158,7 @@ class TrialFit:
     def _start(self) -> tuple[Array, bool]:
         """The last fit, or the variances between and within groups. G starts off the boundary."""
         previous, t = self.fitting.previous, len(self.scale)
-        if np.shape(previous.get("genetic_covariance_")) == (t, t):
+        if np.shape(previous.get("genetic_covariance_", ())) == (t, t):
             units = np.outer(self.scale, self.scale)
             values, vectors = np.linalg.eigh(previous["genetic_covariance_"] / units)
             root = root_of(vectors * np.sqrt(np.where(values > 1e-10, values, 1e-4)))
@@ -176,9 +176,9 @@ class TrialFit:
         values, vectors = np.linalg.eigh(np.nan_to_num(residual))
         involved = np.linalg.norm(vectors[:, values <= max(values[0], 1e-7)], axis=1) > 1e-3
         raise ValueError(
-            f"The residual covariance of {self._named(np.flatnonzero(involved))} is singular: within "
-            "groups they are constant or linearly dependent, as a sum and its parts are, or too few "
-            "replicates observe them together. Leave one of them out of traits."
+            f"The residual covariance of {self._named(np.flatnonzero(involved))} is singular: "
+            "within groups they are constant or linearly dependent, as a sum and its parts are, or "
+            "too few replicates observe them together. Leave one of them out of traits."
         )
 
     def _report_boundary(self, genetic: Array, rank: int) -> None:

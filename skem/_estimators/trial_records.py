@@ -47,7 +47,7 @@ def read_roles(options: Any, labels: list[Hashable]) -> Roles:
         )
     if not traits:
         raise ValueError(
-            f"X has {len(labels)} feature(s), and none is left as a trait. Add one, or check traits."
+            f"X has {len(labels)} feature(s), and none is a trait. Add one, or check traits."
         )
     return Roles(group, factors, traits)
 
@@ -67,7 +67,7 @@ def read_records(
         values = np.column_stack([as_numbers(columns[j], labels[j]) for j in roles.traits])
     except ValueError as error:
         raise ValueError(
-            f"{error} To leave it out, name the traits in traits; a factor belongs in fixed_effects."
+            f"{error} To leave it out, list the traits. A factor belongs in fixed_effects."
         ) from None
     values = as_matrix(values, [labels[j] for j in roles.traits])
     group, *factors = (_labels(columns[j], labels[j]) for j in [roles.group, *roles.factors])

@@ -179,8 +179,9 @@ class VarianceComponentsEM(EMEstimator):
         names = display_names(labels)
         unnamed = labels == list(range(len(labels)))
         traits = [(names if unnamed else labels)[j] for j in roles.traits]
-        vars(self).update(TrialFit(records, traits, self.method == "reml", fitting).attributes())
-        self._labels, self._roles = names if unnamed else labels, tuple(roles)
+        self._store(TrialFit(records, traits, self.method == "reml", fitting).attributes())
+        self._labels = names if unnamed else labels
+        self._roles: tuple[Any, ...] = tuple(roles)
         self._levels = [levels for _, levels in records.factors]
         self.traits_ = np.fromiter(traits, dtype=object)
         effects = [
@@ -207,8 +208,8 @@ class VarianceComponentsEM(EMEstimator):
             places = pd.Index(known).get_indexer(labels)
             if (places < 0).any():
                 raise ValueError(
-                    f"Column {self._labels[j]!r} has the level(s) {quoted(labels[places < 0])}, which "
-                    "fit did not see, so their effects are unknown. Drop those rows, or refit."
+                    f"Column {self._labels[j]!r} has the level(s) {quoted(labels[places < 0])}, "
+                    "whose effects are unknown since fit did not see them. Drop those rows."
                 )
             codes.append(places[own])
         levels = stacked_levels(codes, list(map(len, self._levels)), len(records.values))

@@ -5,8 +5,8 @@ a matrix N:
 
     mean, mean: n C        mean, G: C G f        G, H: tr(G C H N)
 
-With y the whitened row, the complete information has C = I, f = Σ y and N = Σ (yy' - I / 2). For the
-missing information, C is the conditional covariance of y, f = Σ ŷ and N = Σ (ŷŷ' + C / 2).
+With y the whitened row, the complete information has C = I, f = Σ y and N = Σ (yy' - I / 2).
+For the missing one, C is the conditional covariance of y, f = Σ ŷ and N = Σ (ŷŷ' + C / 2).
 """
 
 from dataclasses import dataclass

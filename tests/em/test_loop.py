@@ -127,3 +127,11 @@ def test_a_step_that_writes_to_its_argument_does_no_harm():
     start = np.ones(2)
     assert_allclose(run_em(step, start).params, 0, atol=1e-4)
     assert_allclose(start, 1)
+
+
+@every_accelerator
+def test_growing_steps_are_not_taken_for_convergence(accelerate):
+    def step(params):  # gradient ascent on x²/2 - x⁴/4, which has a minimum at 0
+        return params + 0.2 * (params - params**3), (params**2 / 2 - params**4 / 4).sum() - 0.25
+
+    assert run_em(step, [1e-7], accelerate=accelerate).params == pytest.approx(1, abs=1e-3)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import chi2
+from scipy.stats import chi2, chi2_contingency
 
 import skem
 from skem import MissingMVNEstimator, delta_method, likelihood_ratio_test, little_mcar_test
-from tests.helpers import correlated, dataset, reference
+from tests.helpers import correlated, dataset, reference, two_clusters
 
 
 def test_little_on_airquality():
@@ -77,3 +77,26 @@ def test_delta_method_is_nan_only_where_it_must_be():
     assert_allclose(
         delta_method(model, lambda p: 2 * p).standard_error, [np.nan, 2 * np.sqrt(0.0021)]
     )
+
+
+def test_likelihood_ratio_of_multinomials_is_the_g_test():
+    counts = np.array([[30, 10], [15, 25]])
+    independent = skem.MultinomialEM(["a*b", "a*(1-b)", "(1-a)*b", "(1-a)*(1-b)"])
+    fits = [model.fit([counts.ravel()]) for model in (independent, skem.MultinomialEM())]
+    expected = chi2_contingency(counts, correction=False, lambda_="log-likelihood")
+    assert_allclose(likelihood_ratio_test(*fits), [expected.statistic, 1, expected.pvalue])
+    with pytest.raises(ValueError, match="different data"):
+        likelihood_ratio_test(fits[0], skem.MultinomialEM().fit([[10, 30, 15, 25]]))
+
+
+def test_likelihood_ratio_of_mixtures_needs_equal_components():
+    def mixture(count, kind):
+        return skem.GaussianMixtureEM(count, covariance_type=kind, random_state=0).fit(
+            two_clusters()
+        )
+
+    assert likelihood_ratio_test(mixture(2, "tied"), mixture(2, "full")).df == 3
+    with pytest.raises(ValueError, match="nested"):
+        likelihood_ratio_test(mixture(2, "tied"), mixture(2, "diag"))
+    with pytest.raises(ValueError, match="does not hold"):
+        likelihood_ratio_test(mixture(1, "full"), mixture(2, "full"))

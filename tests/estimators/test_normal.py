@@ -200,7 +200,7 @@ def test_complete_case():
 
 @pytest.mark.parametrize(("size", "missing"), [(4, 0.4), (14, 0.3), (14, 0.6), (60, 0.45)])
 def test_rows_match_plain_conditioning(size, missing):
-    """Including rare patterns, rows that are mostly missing, and columns that were complete in fit."""
+    """With rare patterns, rows that are mostly missing, and columns that were complete in fit."""
     model = MissingMVNEstimator(compute_information=False).fit(correlated(300, size))
     X, moments = correlated(900, size, missing, seed=1), (model.location_, model.covariance_)
     rows = [oracles.conditional(row, *moments) for row in X]

@@ -79,7 +79,7 @@ def test_clones_without_dry_matter_are_ranked_less_reliably():
 
 
 def awkward_trial():
-    """A trait absent from a site, a confounded factor, single records, and groups that lack traits."""
+    """A trait absent from a site, a confounded factor, single records, groups lacking traits."""
     data = make_trial(30, lost_plot_rate=0.3, random_state=4).data
     data = data.assign(region=data.site == "S1", block=np.arange(len(data)) % 2)
     data.loc[data.site == "S2", "trait_2"] = np.nan
@@ -212,7 +212,7 @@ def test_a_trait_without_replication_is_reported():
 def test_new_groups_and_levels():
     model = trial().fit(DATA)
     assert_allclose(model.predict(DATA.assign(genotype="new"))[0], model.fixed_effects_[0])
-    with pytest.raises(ValueError, match="'site' has the level.*'S9'"):
+    with pytest.raises(ValueError, match=r"'site' has the level.*'S9'"):
         model.score(DATA.assign(site="S9"))
 
 

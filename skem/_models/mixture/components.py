@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skem._data.blocks import add_all
 from skem._data.patterns import RowBatch
 from skem._models.directions import AllEntries, Terms, single_term
 from skem._models.gaussian import LOG_2PI, Conditional, Gaussian
@@ -26,7 +27,7 @@ from skem._typing import Array
 
 
 class Independent:
-    """`Conditional` for a diagonal covariance, under which a row's values say nothing of its holes."""
+    """`Conditional` for a diagonal covariance, where values say nothing of its holes."""
 
     def __init__(self, batch: RowBatch, mean: Array, variances: Array) -> None:
         self.batch, self._variances = batch, variances
@@ -225,7 +226,7 @@ class Dense(Components):
 
     def _assembled(self, terms: Iterable[Terms]) -> Array:
         directions = AllEntries(self.floors.shape[1])
-        return directions.assemble(sum(map(directions.accumulate, terms)))
+        return directions.assemble(add_all(map(directions.accumulate, terms)))
 
 
 class Diagonal(Components):

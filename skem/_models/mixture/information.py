@@ -101,7 +101,7 @@ class MixtureInformation:
         return total
 
     def _add_pairs(self, total: Array, pairs: Array) -> None:
-        """The scores' covariance is the sum of r_k r_l d d', where d is the difference of two scores."""
+        """The scores' covariance is the sum of r_k r_l d d', for d the difference of two scores."""
         count, width = self.layout.n_components, pairs.shape[-1]
         maps = [self._merged(self.components.score_map(k).T).T[:, :width] for k in range(count)]
         for moments, (k, other) in zip(pairs, combinations(range(count), 2), strict=True):
@@ -143,7 +143,7 @@ class MixtureInformation:
         total[slots[:, None], slots] += self._merged(self._merged(matrix, 0).T, 0)
 
     def _merged(self, matrix: Array, n_weights: int = 1) -> Array:
-        """Columns for a component's weight, mean and entries, with the entries as the layout has them."""
+        """Columns for a weight, a mean and entries, with the entries as the layout has them."""
         start = n_weights + self.layout.n_features
         if self.layout.spherical and self._width:
             return np.column_stack([matrix[:, :start], matrix[:, start:].sum(axis=1)])

@@ -22,7 +22,8 @@ def nearest(points: Array, centres: Array) -> Array:
 
 def spread_seeds(points: Array, weights: Array, count: int, rng: np.random.RandomState) -> Array:
     """The positions of greedy k-means++ seeds (Arthur and Vassilvitskii 2007)."""
-    chosen, distances = [], np.full(len(weights), np.inf)
+    chosen: list[int] = []
+    distances = np.full(len(weights), np.inf)
     for _ in range(count):
         chances = weights * distances if chosen else weights
         edges = np.cumsum(chances if chances.any() else weights)
@@ -30,7 +31,7 @@ def spread_seeds(points: Array, weights: Array, count: int, rng: np.random.Rando
         candidates = np.minimum(np.searchsorted(edges, draws * edges[-1]), len(edges) - 1)
         closer = np.minimum(squared_distances(points, points[:, candidates].T), distances)
         best = np.argmin(closer @ weights)
-        chosen.append(candidates[best])
+        chosen.append(int(candidates[best]))
         distances = closer[best]
     return np.array(chosen)
 

@@ -95,7 +95,7 @@ class MixtureModel(Model):
         return calculator.finish(self._latest[1], *self.blocks.sum(calculator.missing))
 
     def _components(self, params: Array) -> Components | None:
-        """None where the parameters are not allowed. The loop asks about one point several times."""
+        """None where the parameters are not allowed. The loop asks about each point twice."""
         if self._prepared is None or self._prepared[0] is not params:
             self._prepared = params, self._prepare(self.mixture(params))
         return self._prepared[1]

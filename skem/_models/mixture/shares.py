@@ -10,7 +10,7 @@ from skem._typing import Array
 
 # Below this, exp is slow and its result is denormal in later products.
 _LEAST_LOG_SHARE = -600.0
-# Sums of shares are multiplied in eights, so each must stay below the eighth root of the largest float.
+# Sums of shares are multiplied in eights, so each must be below the largest float's 8th root.
 _GROUP = 8
 _MOST_LOG_RATIO = 75.0
 

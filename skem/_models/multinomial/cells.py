@@ -1,4 +1,4 @@
-"""The statement of a multinomial model: cells, their probabilities, and what is observed of them."""
+"""The statement of a multinomial model: its cells, and what is observed of them."""
 
 from typing import Any, NamedTuple
 

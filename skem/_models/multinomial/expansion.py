@@ -78,7 +78,7 @@ def _resolve_overlaps(
     labels: Sequence[object],
     lone: list[str],
 ) -> Cells:
-    """Try three readings in turn: no overlap; equal terms are one cell; later categories are unions."""
+    """Try three readings: no overlap; equal terms are one cell; later categories are unions."""
     points = cells.generic_points(6)
     values = np.array([cells.probabilities(point) for point in points])
     by_category = cells.compatibility @ values.T

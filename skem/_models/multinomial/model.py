@@ -69,7 +69,7 @@ class MultinomialModel(Model):
         )
 
     def information(self, params: Array) -> Information:
-        """For the loop. A probability that EM is shrinking towards 0 gets the rate it shrinks at."""
+        """For the loop. A probability that EM shrinks towards 0 gets the rate it shrinks at."""
         expected, positive = self.expect(params), np.maximum(params, NEARLY_ZERO)
         complete, missing = self.louis_matrices(params)
         slack = np.maximum(expected.totals - expected.gradient, 0) / positive
@@ -81,7 +81,7 @@ class MultinomialModel(Model):
         expected, positive = self.expect(params), np.maximum(params, NEARLY_ZERO)
         exponents, counts = self.cells.exponents, expected.cell_counts
         bend = _dense(self._to_params @ (exponents * counts[:, None]))
-        # The diagonal has a (a - 1), which is exactly 0 for a first power, where a a - a would cancel.
+        # On the diagonal, a (a - 1) is exactly 0 for a first power, so nothing has to cancel.
         np.fill_diagonal(bend, (exponents * exponents - exponents).T @ counts - self.pseudo_count)
         slopes = self._slopes(expected, positive)
         observed = _dense(slopes.T @ slopes) - bend / np.outer(positive, positive)
@@ -124,7 +124,7 @@ class MultinomialModel(Model):
                 yield self.cells.normalised(np.where(snapped, 0.0, params))
 
     def squared_slopes(self) -> Any:
-        """(parameters, categories): the squared derivatives of the probabilities of a linear model."""
+        """(parameters, categories): the squared slopes of a linear model's probabilities."""
         slopes = self.cells.compatibility @ (
             self.cells.exponents * self.cells.coefficients[:, None]
         )

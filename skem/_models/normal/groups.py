@@ -44,7 +44,7 @@ class _Groups:
 
 
 def pattern_groups(chunks: Blocks, units: Units) -> list[Group]:
-    """The standardised groups that observe something, in an order that the rows' order leaves alone."""
+    """The standardised groups that observe something, in an order of their own."""
     by_pattern = (chunks.sum(partial(_chunk_groups, units)) or _Groups({})).by_pattern
     return [by_pattern[key] for key in sorted(by_pattern)]
 

@@ -1,4 +1,4 @@
-"""Maximise the normal likelihood, adding a ridge only once the iteration shows that it needs one."""
+"""Maximise the normal likelihood, adding a ridge only once the iteration shows the need."""
 
 from dataclasses import replace
 from typing import NamedTuple

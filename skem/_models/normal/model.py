@@ -127,7 +127,7 @@ class NormalModel(Model):
         )
 
     def _penalty(self, gaussian: Gaussian) -> float:
-        """The log-likelihood of the ridge's rows, taken relative to their variances to be unit-free."""
+        """The log-likelihood of the ridge's rows, relative to their variances, so unit-free."""
         log_det = gaussian.log_det - np.log(self.variances).sum()
         return -self.ridge * float(log_det + gaussian.precision.diagonal() @ self.variances) / 2
 

@@ -106,7 +106,7 @@ def _entry_information(groups: list[Group], pilot: Array) -> Array:
 
 
 def _pilot(groups: list[Group], size: int) -> tuple[Array, bool]:
-    """The covariance of the complete records or, failing that, each entry pooled over the groups."""
+    """The covariance of the complete records or, failing that, each entry pooled over groups."""
     scatter, degrees = np.zeros((size, size)), np.zeros((size, size))
     for group in _with_covariance(groups):
         if len(group.columns) == size:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skem._data.blocks import add_all
 from skem._data.patterns import BATCH_CELLS, PatternBatch, RowBatch
 from skem._models.directions import AllEntries, Directions, Terms
 from skem._models.gaussian import Conditional, Gaussian
@@ -54,7 +55,7 @@ def expected_statistics(gaussian: Gaussian, block: Block) -> Statistics:
         return _pattern_statistics(gaussian, block)
     rows, weights = Conditional(block, gaussian), block.row_weights
     return Statistics(
-        rows.deviations @ weights, rows.scatter(block.weights), rows.log_det @ weights
+        rows.deviations @ weights, rows.scatter(block.weights), float(rows.log_det @ weights)
     )
 
 
@@ -67,8 +68,8 @@ def missing_terms(
     if block.n_missing == 0:
         return None
     if isinstance(directions, AllEntries) and block.lists_missing and not whiten:
-        return sum(_sparse_terms(Conditional(part, gaussian)) for part in small_parts(block))
-    return sum(
+        return add_all(_sparse_terms(Conditional(part, gaussian)) for part in small_parts(block))
+    return add_all(
         directions.accumulate(row_terms(Conditional(part, gaussian), part.row_weights, whiten))
         for part in small_parts(block)
     )
@@ -129,7 +130,7 @@ def _pattern_statistics(gaussian: Gaussian, block: PatternBatch) -> Statistics:
     counts, sums = block.moments[:, -1, -1], completion @ block.moments
     second = (sums @ completion.transpose(0, 2, 1)).sum(axis=0)
     second += (counts @ covariances.reshape(len(counts), -1)).reshape(second.shape)
-    return Statistics(sums[:, :, -1].sum(axis=0), second, log_det @ counts)
+    return Statistics(sums[:, :, -1].sum(axis=0), second, float(log_det @ counts))
 
 
 def _pattern_terms(gaussian: Gaussian, block: PatternBatch, whiten: bool) -> Terms:

@@ -18,7 +18,7 @@ from skem._typing import Array
 def first_dependent(vectors: Array) -> int | None:
     """The first row that is a linear combination of those before it."""
     lengths = np.linalg.norm(vectors, axis=1)
-    triangle = np.linalg.qr(vectors.T / np.where(lengths > 0, lengths, 1), mode="r")
+    triangle = np.linalg.qr(vectors.T / np.where(lengths > 0, lengths, 1))[1]
     novelty = np.zeros(len(vectors))
     novelty[: min(triangle.shape)] = np.abs(triangle.diagonal())
     dependent = np.flatnonzero(novelty < 1e-10)

@@ -40,14 +40,15 @@ def trait_design(levels: Array, sizes: list[int], values: Array, weights: Array)
     centre = np.average(values, weights=weights)
     effects = np.zeros(n_levels)
     effects[kept] = scipy.linalg.cho_solve(factor, (weighted @ (values - centre))[kept])
-    # The first factor's levels are offered first, so those observed are all kept: they carry the mean.
+    # The first factor's levels come first, so those observed are all kept. They carry the mean.
     effects[kept[kept < sizes[0]]] += centre
     return TraitDesign(kept, aliases, effects)
 
 
 def _independent(gram: Array, order: Array) -> Array:
     """Take each column that is no combination of those already taken, by Cholesky's elimination."""
-    factor, kept = np.zeros(gram.shape), []
+    factor: Array = np.zeros(gram.shape)
+    kept: list[int] = []
     for j in order:
         rest = gram[j] - factor[: len(kept), j] @ factor[: len(kept)]
         if rest[j] > 1e-9 * gram[j, j]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skem._data.blocks import LocalBlocks
+from skem._data.blocks import LocalBlocks, add_all
 from skem._em.model import EPS, Information, Model, Point
 from skem._models.gaussian import LOG_2PI, Gaussian
 from skem._models.symmetric import (
@@ -36,7 +36,7 @@ from skem._typing import Array
 RESIDUAL_FLOOR = 1e-8
 # An eigenvalue of E⁻¹G below this is tried at exactly 0.
 _NEARLY_SINGULAR = 1e-4
-# The complete information is infinite at a singular G, so it is taken with S's eigenvalues above this.
+# The complete information is infinite at a singular G, so it takes S's eigenvalues above this.
 _LEAST_ROOT = 1e-4
 _MAX_FORM_CELLS = 2.5e8
 
@@ -138,7 +138,7 @@ class TrialModel(Model):
         return block_diagonal([by_root, np.eye(len(by_root))])
 
     def information(self, params: Array) -> Information:
-        """Along the eigenvectors of S, where the complete information stays finite at a singular G."""
+        """Along the eigenvectors of S, where the complete information is finite at a singular G."""
         t, half = self.t, self.n_params // 2
         values, vectors = np.linalg.eigh(self.split(params)[0])
         jacobian, weights = self.to_covariances(params), multiplicity(t) / 2
@@ -232,7 +232,7 @@ class TrialModel(Model):
 def _pair_covariance(one: Array, other: Array) -> Array:
     """The covariance of the entries of M + M', where M has the covariance one ⊗ other."""
     rows, columns = entries(len(one))
-    return sum(
+    return add_all(
         a[np.ix_(rows, first)] * b[np.ix_(columns, second)]
         for a, b in ((one, other), (other, one))
         for first, second in ((rows, columns), (columns, rows))
@@ -240,7 +240,7 @@ def _pair_covariance(one: Array, other: Array) -> Array:
 
 
 def _inverse(covariance: Array) -> Array:
-    """Stays positive definite when a nearly singular G or E makes the matrix worse than singular."""
+    """Stays positive definite when G or E is so near to singular that rounding takes over."""
     units = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
     values, vectors = np.linalg.eigh(covariance / units)
     return (vectors / np.maximum(values, 1e-15)) @ vectors.T / units

@@ -1,0 +1,57 @@
+"""Standard errors of functions of the parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skem._em.uncertainty import propagate
+from skem._typing import Array
+
+
+class DeltaResult(NamedTuple):
+    value: Any
+    standard_error: Any
+
+
+def delta_method(estimator: Any, function: Callable[[Array], Any]) -> DeltaResult:
+    """The value and standard error of a smooth function of the parameters.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Any of skem's, fitted with standard errors.
+    function : callable
+        Takes an array like ``estimator.params_`` and returns a number or an array.
+
+    Returns
+    -------
+    value : float or ndarray
+        ``function(estimator.params_)``.
+    standard_error : float or ndarray
+        In the same shape. NaN where the value depends on a parameter that has none.
+
+    Examples
+    --------
+    >>> from skem import MultinomialEM, delta_method
+    >>> model = MultinomialEM(["1/2 + t/4", "(1-t)/4", "(1-t)/4", "t/4"]).fit([[125, 18, 20, 34]])
+    >>> value, error = delta_method(model, lambda params: 1 - params[0] ** 0.5)
+    >>> print(f"{value:.4f} +- {error:.4f}")
+    0.2083 +- 0.0325
+    """
+    check_is_fitted(estimator)
+    params, errors = estimator.params_, estimator.standard_errors_
+    value = np.asarray(function(params.copy()), dtype=np.float64)
+    jacobian = np.zeros((value.size, len(params)))
+    for j, error in enumerate(errors):
+        # The standard error is the scale on which the function is taken to be linear.
+        step = 1e-4 * error if error > 0 else 1e-6 * (abs(params[j]) or 1.0)
+        up, down = params.copy(), params.copy()
+        up[j] += max(step, 16 * np.spacing(abs(params[j])))
+        down[j] -= up[j] - params[j]
+        with np.errstate(all="ignore"):
+            change = np.asarray(function(up), np.float64) - np.asarray(function(down), np.float64)
+        jacobian[:, j] = change.ravel() / (up[j] - down[j])
+    error = propagate(jacobian, estimator.params_covariance_).reshape(value.shape)
+    return DeltaResult(value, error) if value.ndim else DeltaResult(float(value), float(error))
