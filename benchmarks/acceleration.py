@@ -9,7 +9,16 @@ from sklearn.base import clone
 from sklearn.mixture import GaussianMixture
 
 from benchmarks import hasselblad
-from benchmarks.common import SHARED, clusters, correlated, seconds, table, timed, times
+from benchmarks.common import (
+    SHARED,
+    clusters,
+    correlated,
+    seconds,
+    table,
+    timed,
+    timed_together,
+    times,
+)
 from skem import GaussianMixtureEM, MissingMVNEstimator, VarianceComponentsEM, run_em
 from skem.datasets import make_trial
 
@@ -25,6 +34,7 @@ def two_normals(sizes, distance, seed):
 def overlapping():
     """Mixtures on which plain EM needs thousands of passes, with their numbers of components."""
     yield "500 draws, means 1.5 apart", two_normals((250, 250), 1.5, seed=1), 2
+    yield "5,000 draws, means 1.5 apart", two_normals((3000, 2000), 1.5, seed=0), 2
     yield "20,000 draws, means 1.5 apart", two_normals((12_000, 8000), 1.5, seed=0), 2
     yield "5,000 x 2, 3 components", clusters(5000, 2, 3, 2.0, seed=3)[0], 3
     if SHARED.is_dir():
@@ -48,7 +58,8 @@ def quantile_start(X, count):
 
 def each_accelerator(estimator, X):
     settings = [{"accelerate": name, "max_iter": 200_000} for name in ACCELERATORS]
-    return [timed(partial(clone(estimator).set_params(**s).fit, X), 7, budget=2) for s in settings]
+    fits = [partial(clone(estimator).set_params(**setting).fit, X) for setting in settings]
+    return timed_together(fits, repeats=15, budget=3)
 
 
 def cells(fits):
@@ -88,9 +99,9 @@ def other_models():
             clusters(200_000, 10, 5, 8)[0],
         ),
         (
-            "mixture, 50,000 x 10, touching",
+            "mixture, 20,000 x 10, touching",
             GaussianMixtureEM(5, random_state=0),
-            clusters(50_000, 10, 5, 3)[0],
+            clusters(20_000, 10, 5, 3)[0],
         ),
         ("trial, 27,000 x 3", trial, make_trial(5000, random_state=0).data),
     ]
@@ -185,7 +196,3 @@ def main():
             ["accelerator", "lower", "same", "higher"],
             maxima(),
         )
-
-
-if __name__ == "__main__":
-    main()

@@ -22,6 +22,17 @@ def timed(function, repeats=5, budget=10.0):
     return min(times), result
 
 
+def timed_together(functions, repeats=7, budget=10.0):
+    """As `timed` for each function, taking turns so that a busy spell of the machine hits all."""
+    times, results = [[] for _ in functions], [None] * len(functions)
+    for _ in range(repeats):
+        for i, function in enumerate(functions):
+            if sum(times[i]) < budget:
+                duration, results[i] = timed(function, 1)
+                times[i].append(duration)
+    return list(zip(map(min, times), results, strict=True))
+
+
 def seconds(value):
     if np.isnan(value):
         return "skipped"

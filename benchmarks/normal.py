@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 
-from benchmarks.common import correlated, run_r, seconds, table, timed, times
+from benchmarks.common import correlated, run_r, seconds, table, timed, timed_together, times
 from skem import MissingMVNEstimator, RegressionImputer
 
 PEER_LIMIT = 40
@@ -26,12 +26,10 @@ def against_r():
         fastest = min((time for time in peers if np.isfinite(time)), default=np.nan)
         shown = [f"over {PEER_LIMIT} s" if np.isinf(time) else seconds(time) for time in peers]
         for errors in (False, True):
-            ours, one = (
-                timed(
-                    partial(MissingMVNEstimator(compute_information=errors, n_threads=n).fit, X), 9
-                )[0]
-                for n in (None, 1)
-            )
+            models = [
+                MissingMVNEstimator(compute_information=errors, n_threads=n) for n in (None, 1)
+            ]
+            (ours, _), (one, _) = timed_together([partial(m.fit, X) for m in models], repeats=20)
             name = "{:,} x {}".format(*shape), "yes" if errors else "no"
             yield *name, seconds(ours), *shown, times(fastest / ours), times(fastest / one)
 
@@ -44,14 +42,10 @@ def imputers():
             duration, filled = timed(partial(imputer.fit_transform, X), budget=4)
         ours = ours or duration
         error = np.sqrt(np.mean((filled - complete)[holes] ** 2))
-        yield type(imputer).__name__, seconds(duration), times(duration / ours), f"{error:.4f}"
+        yield type(imputer).__name__, seconds(duration), f"{duration / ours:.3g}", f"{error:.4f}"
 
 
 def main():
     header = ["data", "standard errors", "skem", "Amelia", "lavaan", "faster by", "on one thread"]
     table("Normal with 20% of cells missing", header, list(against_r()))
     table("Imputing 10,000 x 10", ["imputer", "time", "relative", "RMS error"], imputers())
-
-
-if __name__ == "__main__":
-    main()

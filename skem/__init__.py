@@ -4,14 +4,14 @@ from skem import datasets, plots, structures
 from skem._estimators.custom import run_em
 from skem._estimators.delta import delta_method
 from skem._estimators.goodness_of_fit import likelihood_ratio_test, little_mcar_test
-from skem._estimators.imputer import RegressionImputer
-from skem._estimators.mixture import GaussianMixtureEM
-from skem._estimators.multinomial import MultinomialEM
-from skem._estimators.normal import MissingMVNEstimator
-from skem._estimators.partial_table import partial_table
+from skem._estimators.imputer.estimator import RegressionImputer
+from skem._estimators.mixture.estimator import GaussianMixtureEM
+from skem._estimators.multinomial.estimator import MultinomialEM
+from skem._estimators.multinomial.partial_table import partial_table
+from skem._estimators.normal.estimator import MissingMVNEstimator
 from skem._estimators.search import rank, refit_fastest
-from skem._estimators.selection import SelectionIndex
-from skem._estimators.variance_components import VarianceComponentsEM
+from skem._estimators.selection.estimator import SelectionIndex
+from skem._estimators.trial.estimator import VarianceComponentsEM
 from skem._warnings import (
     BoundaryWarning,
     CollapsedComponentWarning,

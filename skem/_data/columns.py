@@ -74,12 +74,12 @@ class ColumnSummary:
                 "Drop them: nothing can be estimated about them."
             )
         spread = self.spread
-        extreme = np.flatnonzero(~((spread > _SPREAD_RANGE[0]) & (spread < _SPREAD_RANGE[1])))
-        if len(extreme):
-            j = int(extreme[0])
+        extreme = ~((spread > _SPREAD_RANGE[0]) & (spread < _SPREAD_RANGE[1]))
+        if extreme.any():
+            column = int(extreme.argmax())
             raise ValueError(
-                f"Column {labels[j]!r} runs from {self.low[j]:g} to {self.high[j]:g}, too wide or "
-                "too narrow a range for floating point. Rescale it."
+                f"Column {labels[column]!r} runs from {self.low[column]:g} to "
+                f"{self.high[column]:g}, too wide or too narrow for floating point. Rescale it."
             )
 
 

@@ -8,8 +8,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skem._data.table import read_table
 from skem._data.threads import Threads
-from skem._estimators.normal import MissingMVNEstimator
-from skem._estimators.normal_options import covariance_form, is_named
+from skem._estimators.normal.estimator import MissingMVNEstimator
+from skem._estimators.normal.options import covariance_form, is_named
 from skem._models.normal.groups import pattern_groups
 from skem._typing import Array
 

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skem._estimators.selection import SelectionIndex
+from skem._estimators.selection.estimator import SelectionIndex
 
 # Fits that reach one maximum by different paths still score a little differently on new data.
 _TIE = 1e-5

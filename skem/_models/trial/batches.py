@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from skem._data.blocks import LocalBlocks
+from skem._data.patterns import group_patterns
+from skem._data.threads import Threads
 from skem._typing import Array
 
 _BATCH_CELLS = 2**21
@@ -29,7 +32,24 @@ class GroupBatch:
         return self.values.size * (1 + len(self.effects) // self.values.shape[1])
 
 
-def group_batches(
+def batched(
+    residuals: Array, weights: Array, groups: Array, levels: Array, threads: Threads
+) -> tuple[LocalBlocks, Array]:
+    """The records that hold a value, in batches, and the traits that each pattern observes."""
+    observed = ~np.isnan(residuals)
+    rows = np.flatnonzero(observed.any(axis=1))
+    if len(rows) == 0:
+        raise ValueError("X holds no observed value of any trait. Pass records that do.")
+    order, edges = group_patterns(observed[rows])
+    patterns = np.empty(len(rows), dtype=np.intp)
+    patterns[order] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    batches = _group_batches(
+        np.nan_to_num(residuals[rows]), weights[rows], patterns, groups[rows], levels[rows]
+    )
+    return LocalBlocks(batches, threads), observed[rows[order[edges[:-1]]]]
+
+
+def _group_batches(
     values: Array, weights: Array, patterns: Array, groups: Array, levels: Array
 ) -> list[GroupBatch]:
     order = np.lexsort((levels[:, 0], groups))

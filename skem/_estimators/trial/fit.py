@@ -1,24 +1,21 @@
 """Fit the variance components of a trial, and name the results."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 
 from skem._data.blocks import Chunk, LocalBlocks
 from skem._data.columns import summarise
 from skem._data.convert import quoted
-from skem._data.patterns import group_patterns
-from skem._data.threads import Threads
 from skem._em.loop import Result, maximise
-from skem._em.uncertainty import Uncertainty
 from skem._estimators.checks import display_names
 from skem._estimators.fitting import Attributes, Fitting, louis_attributes, uncertainty_at
 from skem._estimators.summary import POSITIVE, REAL
-from skem._estimators.trial_records import Records, stacked_levels
+from skem._estimators.trial.ratios import genetic_correlation, ratio_errors
+from skem._estimators.trial.records import Records, stacked_levels
 from skem._models.normal.covariance import entry_names
-from skem._models.symmetric import entries, multiplicity, positions, symmetrised, unvech, vech
-from skem._models.trial.batches import group_batches
+from skem._models.symmetric import multiplicity, symmetrised, unvech, vech
+from skem._models.trial.batches import batched
 from skem._models.trial.design import trait_design
 from skem._models.trial.groups import Groups
 from skem._models.trial.model import TrialModel, root_of
@@ -26,23 +23,6 @@ from skem._typing import Array
 from skem._warnings import BoundaryWarning, IdentifiabilityWarning, warn
 
 MAX_FIXED_EFFECTS = 6000
-
-
-def batched(
-    residuals: Array, weights: Array, groups: Array, levels: Array, threads: Threads
-) -> tuple[LocalBlocks, Array]:
-    """The records that hold a value, in batches, and the traits that each pattern observes."""
-    observed = ~np.isnan(residuals)
-    rows = np.flatnonzero(observed.any(axis=1))
-    if len(rows) == 0:
-        raise ValueError("X holds no observed value of any trait.")
-    order, edges = group_patterns(observed[rows])
-    patterns = np.empty(len(rows), dtype=np.intp)
-    patterns[order] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    batches = group_batches(
-        np.nan_to_num(residuals[rows]), weights[rows], patterns, groups[rows], levels[rows]
-    )
-    return LocalBlocks(batches, threads), observed[rows[order[edges[:-1]]]]
 
 
 class TrialFit:
@@ -105,7 +85,7 @@ class TrialFit:
             "genetic_covariance_": genetic,
             "residual_covariance_": residual,
             "heritability_": genetic.diagonal() / (genetic + residual).diagonal(),
-            "genetic_correlation_": _correlation(genetic),
+            "genetic_correlation_": genetic_correlation(genetic),
             "genetic_rank_": rank,
             "params_": np.concatenate([vech(genetic), vech(residual)]),
             "param_names_": np.array(entry_names("G", names) + entry_names("E", names), object),
@@ -235,39 +215,6 @@ class TrialFit:
         return (
             found
             | natural
-            | _ratio_errors(fitted, uncertainty)
+            | ratio_errors(fitted, uncertainty)
             | {"observed_information_": observed}
         )
-
-
-def _correlation(genetic: Array) -> Array:
-    """NaN for a trait with no genetic variance."""
-    std = np.sqrt(np.where(genetic.diagonal() > 0, genetic.diagonal(), np.nan))
-    correlation = np.clip(genetic / np.outer(std, std), -1, 1)
-    np.fill_diagonal(correlation, std / std)
-    return correlation
-
-
-def _ratio_errors(fitted: Attributes, uncertainty: Uncertainty) -> Attributes:
-    """Of the heritabilities and genetic correlations, by the delta method."""
-    genetic, heritability = fitted["genetic_covariance_"], fitted["heritability_"]
-    t, correlation = len(genetic), vech(fitted["genetic_correlation_"])
-    (rows, columns), diagonal = entries(t), positions(t).diagonal()
-    of_genetic, of_residual = np.split(uncertainty.vectors, 2)
-    total = (genetic + fitted["residual_covariance_"]).diagonal()
-    shares = heritability[:, None]
-    of_heritability = (
-        (1 - shares) * of_genetic[diagonal] - shares * of_residual[diagonal]
-    ) / total[:, None]
-    variances = np.where(genetic.diagonal() > 0, genetic.diagonal(), np.nan)
-    relative = of_genetic[diagonal] / variances[:, None]
-    of_correlation = of_genetic / np.sqrt(variances[rows] * variances[columns])[:, None]
-    of_correlation -= correlation[:, None] * (relative[rows] + relative[columns]) / 2
-    correlation_se = replace(uncertainty, vectors=of_correlation).standard_errors()
-    correlation_se[np.abs(correlation) > 1 - 1e-12] = np.nan  # on the boundary
-    correlation_se[diagonal] = 0 * variances
-    heritability_se = replace(uncertainty, vectors=of_heritability).standard_errors()
-    return {
-        "heritability_se_": np.where(heritability > 0, heritability_se, np.nan),
-        "genetic_correlation_se_": unvech(correlation_se),
-    }

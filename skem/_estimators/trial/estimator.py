@@ -17,9 +17,10 @@ from skem._estimators.docs import with_shared_docs
 from skem._estimators.fitting import Fitting
 from skem._estimators.labelled import vector_for
 from skem._estimators.ranking import ranking_table
-from skem._estimators.trial_fit import TrialFit, batched
-from skem._estimators.trial_records import Records, Roles, read_records, read_roles, stacked_levels
+from skem._estimators.trial.fit import TrialFit
+from skem._estimators.trial.records import Records, Roles, read_records, read_roles, stacked_levels
 from skem._models.gaussian import LOG_2PI
+from skem._models.trial.batches import batched
 from skem._models.trial.design import incidence
 from skem._models.trial.groups import Groups
 from skem._models.trial.model import root_of, variances_of

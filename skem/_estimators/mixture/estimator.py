@@ -19,7 +19,7 @@ from skem._estimators.checks import (
 )
 from skem._estimators.docs import with_shared_docs
 from skem._estimators.fitting import Fitting
-from skem._estimators.mixture_fit import MixtureFit
+from skem._estimators.mixture.fit import MixtureFit
 from skem._models.mixture.layout import COVARIANCE_TYPES, PARTS, Layout, Mixture
 from skem._models.mixture.rows import MixtureRows
 from skem._typing import Array

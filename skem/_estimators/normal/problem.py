@@ -13,7 +13,7 @@ from skem._data.table import Table
 from skem._em.uncertainty import propagate
 from skem._estimators.checks import display_names
 from skem._estimators.fitting import Attributes, Fitting
-from skem._estimators.normal_options import covariance_form, known_entries, mean_design
+from skem._estimators.normal.options import covariance_form, known_entries, mean_design
 from skem._estimators.summary import POSITIVE, REAL
 from skem._models.normal.completion import complete
 from skem._models.normal.covariance import Known, Patterned, Unstructured

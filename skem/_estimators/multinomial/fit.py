@@ -10,7 +10,7 @@ from skem._data.convert import quoted
 from skem._em.loop import Result, Settings, maximise
 from skem._em.uncertainty import Uncertainty
 from skem._estimators.fitting import Attributes, Fitting, louis_attributes, warn_if_undetermined
-from skem._estimators.multinomial_options import Statement, read_start
+from skem._estimators.multinomial.options import Statement, read_start
 from skem._estimators.summary import PROBABILITY
 from skem._models.multinomial.model import MultinomialModel, traded
 from skem._models.multinomial.roots import InRoots

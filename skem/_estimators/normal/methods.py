@@ -15,7 +15,7 @@ from skem._estimators.fitting import (
     uncertainty_at,
 )
 from skem._estimators.labelled import matrix_for, vector_for
-from skem._estimators.normal_problem import NormalProblem
+from skem._estimators.normal.problem import NormalProblem
 from skem._models.normal import averaging, sequential
 from skem._models.normal.covariance import Unstructured
 from skem._models.normal.groups import Group, complete_rows, pattern_groups

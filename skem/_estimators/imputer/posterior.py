@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from skem._estimators.mixture import GaussianMixtureEM
-from skem._estimators.normal_options import covariance_form
+from skem._estimators.mixture.estimator import GaussianMixtureEM
+from skem._estimators.normal.options import covariance_form
 from skem._models.gaussian import Gaussian
 from skem._models.mixture.rows import MixtureRows
 from skem._models.normal.rows import NormalRows

@@ -16,13 +16,18 @@ from skem._estimators.base import EMEstimator, Totals
 from skem._estimators.checks import BOOLEAN, SHARE, display_names, one_of, positive_definite
 from skem._estimators.docs import with_shared_docs
 from skem._estimators.fitting import Fitting
-from skem._estimators.goal import check_genetic, check_solution, fixed_trait_count, read_goal
-from skem._estimators.indicators import find_layout
 from skem._estimators.labelled import has_names, matrix_for
-from skem._estimators.normal_methods import fit_normal
-from skem._estimators.normal_options import NORMAL_RULES
-from skem._estimators.normal_problem import NormalProblem
+from skem._estimators.normal.methods import fit_normal
+from skem._estimators.normal.options import NORMAL_RULES
+from skem._estimators.normal.problem import NormalProblem
 from skem._estimators.ranking import ranking_table
+from skem._estimators.selection.goal import (
+    check_genetic,
+    check_solution,
+    fixed_trait_count,
+    read_goal,
+)
+from skem._estimators.selection.indicators import find_layout
 from skem._estimators.summary import REAL, interval_table
 from skem._models.normal.rows import NormalRows
 from skem._models.selection import index

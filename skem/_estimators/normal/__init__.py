@@ -1,0 +1,1 @@
+"""MissingMVNEstimator, and the fit that SelectionIndex shares."""
