@@ -24,9 +24,8 @@ if __name__ == "__main__":
     if not set(chosen) <= set(NAMES):
         sys.exit(f"Choose among: {' '.join(NAMES)}")
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn"))
-    print(
-        f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, {versions}."
-    )
+    machine = f"{os.cpu_count()} cores ({platform.machine()})"
+    print(f"{machine}, Python {platform.python_version()}, {versions}.")
     print(f"A large matrix product runs at {matrix_product_rate() / 1e9:.0f} GFLOP/s.")
     for name in chosen:
         importlib.import_module(f"benchmarks.{name}").main()

@@ -24,7 +24,7 @@ def unit_precisions(kind, count, size):
 
 
 def iteration_times(X, centres, kind):
-    """Ours and theirs. Each is the difference of a long and a short fit, which leaves out set-up."""
+    """Ours and theirs. Each is a long fit less a short one, which leaves out the set-up."""
     count, size = centres.shape
     options = {
         "covariance_type": kind,

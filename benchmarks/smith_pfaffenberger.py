@@ -16,7 +16,7 @@ TRUE = np.linalg.solve(
     PAPER.phenotypic_covariance, PAPER.genetic_covariance @ PAPER.economic_weights
 )
 
-# Groups beyond the 100 complete records, as (rows, missing traits), and the printed means and errors.
+# Groups beyond the 100 complete records, as (rows, missing traits), and the printed figures.
 DESIGNS = {
     "100 complete": ([], "-2.17, 4.05, 9.45", "4.03, 2.17, 4.09", "3.40, 2.03, 4.44"),
     "+ 50 of traits 1, 2": (

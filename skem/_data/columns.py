@@ -67,7 +67,7 @@ class ColumnSummary:
         return sums, slack
 
     def check(self, labels: Sequence[Hashable]) -> None:
-        empty = np.flatnonzero(self.count == 0)
+        empty = np.flatnonzero(self.count == 0).tolist()
         if len(empty):
             raise ValueError(
                 f"There are no observed values in column(s) {quoted(labels[j] for j in empty)}. "

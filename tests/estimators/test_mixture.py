@@ -272,3 +272,14 @@ def test_a_number_for_reg_covar_is_added_but_not_scored(kind):
 def test_an_oversized_information_is_refused_at_once():
     with pytest.raises(ValueError, match="limit is 8,000"):
         GaussianMixtureEM(60, compute_information=True).fit(np.zeros((2, 100)))
+
+
+def test_identical_components_are_pulled_apart():
+    X = two_clusters(300, distance=5)
+    same = {
+        "means_init": [X.mean(axis=0)] * 2,
+        "precisions_init": [np.linalg.inv(np.cov(X.T, bias=True))] * 2,
+    }
+    model = GaussianMixtureEM(2, weights_init=[0.5, 0.5], **same).fit(X)
+    assert "saddle" in model.history_["step"]
+    assert model.log_likelihood_ > GaussianMixtureEM().fit(X).log_likelihood_ + 1

@@ -157,3 +157,13 @@ def test_a_basis_whose_definite_members_are_far_from_the_identity():
 def test_a_bad_structure_says_what_is_wrong(options, message):
     with pytest.raises(ValueError, match=message):
         MissingMVNEstimator(**options).fit(correlated(20, 3))
+
+
+@pytest.mark.parametrize("size", [1e-20, 1e-5, 1e5, 1e20])
+def test_one_step_from_a_start_of_any_size(size):
+    X, start = correlated(30, 5), size * random_start(5, 0)["covariance_init"]
+    model = MissingMVNEstimator(
+        method="scoring", covariance_structure="circular", covariance_init=start
+    )
+    assert model.fit(X).n_iter_ == 1
+    assert_allclose(model.covariance_, plain_averages(structures.circular(5), X), rtol=1e-8)

@@ -146,7 +146,7 @@ def test_std_reliability_probability_and_gain_are_calibrated(kind):
             )
     table["best"] = table.merit.rank(ascending=False) <= 6000
     bins = table.groupby(table.probability // 0.2)[["probability", "best"]].mean()
-    assert_allclose(bins.best[:4], bins.probability[:4], atol=0.035)
+    assert_allclose(bins.best.iloc[:4], bins.probability.iloc[:4], atol=0.035)
     chosen = np.argsort(-index.predict(simulated.complete))[:12_000]
     assert_allclose(
         simulated.breeding_values[chosen].mean(axis=0), index.expected_gain(0.2), atol=0.05

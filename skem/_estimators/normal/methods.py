@@ -101,10 +101,11 @@ def _start(problem: NormalProblem, causes: Causes) -> tuple[Array, bool]:
         mean = (vector_for("location_init", location, problem.labels, None) - centre) / scale
     if covariance is not None:
         matrix = matrix_for("covariance_init", covariance, problem.labels)
-        start = model.params_of(
-            mean, positive_definite("covariance_init", matrix) / np.outer(scale, scale)
-        )
-        if model.feasible(start) or not warm:
+        standard = positive_definite("covariance_init", matrix) / np.outer(scale, scale)
+        # A start in quite other units than the data's would cost every digit, so it is rescaled.
+        level = np.exp(np.log(standard.diagonal() / model.variances).mean())
+        start = model.params_of(mean, standard if 1e-6 < level < 1e6 else standard / level)
+        if model.feasible(start):
             return start, warm
     standard = model.starting_covariance()
     # A constant column starts at its floor, which EM could take long to reach.

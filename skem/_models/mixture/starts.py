@@ -44,13 +44,10 @@ class Starts:
         """The start of this number, counting from 0."""
         if "means" in self.given:
             return self._around(self.given["means"], self._metrics[0])
-        if method == "random":
-            shares = self.rng.uniform(size=(len(self._weights), self._count)).T
-            return self._from_shares(shares / shares.sum(axis=0), None)
+        if method == "random" or self._count == 1:
+            return self._around(self._random_means(), self._metrics[0])
         if method != "kmeans":
             return self._seeded(self._metrics[number % 2], spread=method == "k-means++")
-        if self._count == 1:
-            return self._from_shares(np.ones((1, len(self._weights))), None)
         if (
             number % 2
         ):  # k-means keeps finding the same partition, so every other start does without
@@ -60,6 +57,14 @@ class Starts:
         if len(found) > 1 or self._count > 2:
             found = _distinct(found + [self._cluster_means(metric) for metric in self._metrics])
         return self._likeliest([self._around(*clustering) for clustering in found])
+
+    def _random_means(self) -> Array:
+        """The means under random shares, moved apart: left alone, they all but sit on a saddle."""
+        shares = self.rng.uniform(size=(len(self._weights), self._count)).T * self._weights
+        means = shares @ self._points.T / shares.sum(axis=1, keepdims=True)
+        centre = self._points @ self._weights / self._weights.sum()
+        gaps = means - means.mean(axis=0)
+        return centre + gaps / (2 * np.sqrt(np.mean((gaps / self.spread) ** 2)) + 1e-12)
 
     def _seeded(self, metric: Array, spread: bool) -> Mixture:
         if spread:
@@ -77,12 +82,9 @@ class Starts:
 
     def _around(self, means: Array, metric: Array) -> Mixture:
         labels = kmeans.nearest(self._points * metric, means * metric.T)
-        return self._from_shares(labels == np.arange(self._count)[:, None], means)
-
-    def _from_shares(self, shares: Array, means: Array | None) -> Mixture:
-        layout, mass = self.model.layout, shares * self._weights
+        layout = self.model.layout
+        mass = (labels == np.arange(self._count)[:, None]) * self._weights
         counts = mass.sum(axis=1)
-        means = mass @ self._points.T / counts[:, None] if means is None else means
         scatters = np.array(
             [self._scatter(mean, own) for mean, own in zip(means, mass, strict=True)]
         )

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from skem._em.model import EPS, Information, Model, Point, opening_gain
 from skem._models.multinomial.cells import NEARLY_ZERO, Cells
+from skem._models.sparsity import dense, quickest
 from skem._typing import Array
 
 # A parameter that accounts for fewer counts than this is a candidate for exactly 0.
@@ -29,9 +30,9 @@ class MultinomialModel(Model):
     def __init__(self, cells: Cells, counts: Array, pseudo_count: float) -> None:
         seen = counts > 0
         self.counts, self.pseudo_count = counts[seen], pseudo_count
-        compatibility = _quickest(cells.compatibility if seen.all() else cells.compatibility[seen])
+        compatibility = quickest(cells.compatibility if seen.all() else cells.compatibility[seen])
         self.cells = cells._replace(
-            compatibility=compatibility, exponents=_quickest(cells.exponents)
+            compatibility=compatibility, exponents=quickest(cells.exponents)
         )
         self._to_cells, self._to_params = compatibility.T, self.cells.exponents.T
         self._latest: tuple[Array, Expected] | None = None
@@ -80,11 +81,11 @@ class MultinomialModel(Model):
         """The complete and missing information, as if every probability were free."""
         expected, positive = self.expect(params), np.maximum(params, NEARLY_ZERO)
         exponents, counts = self.cells.exponents, expected.cell_counts
-        bend = _dense(self._to_params @ (exponents * counts[:, None]))
+        bend = dense(self._to_params @ (exponents * counts[:, None]))
         # On the diagonal, a (a - 1) is exactly 0 for a first power, so nothing has to cancel.
         np.fill_diagonal(bend, (exponents * exponents - exponents).T @ counts - self.pseudo_count)
         slopes = self._slopes(expected, positive)
-        observed = _dense(slopes.T @ slopes) - bend / np.outer(positive, positive)
+        observed = dense(slopes.T @ slopes) - bend / np.outer(positive, positive)
         complete = np.diag(np.where(params > 0, expected.gradient / positive, 0.0))
         return complete, complete - observed
 
@@ -162,12 +163,3 @@ def traded(matrix: Array, moving: Array, partner: Array) -> Array:
     """A quadratic form along the moves that raise one probability and lower its partner."""
     rows = matrix[moving] - matrix[partner[moving]]
     return rows[:, moving] - rows[:, partner[moving]]
-
-
-def _quickest(matrix: Any) -> Any:
-    """For a small matrix, the overhead of a sparse product is most of its cost."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 10_000 else matrix
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix

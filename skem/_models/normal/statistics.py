@@ -108,7 +108,7 @@ def _sparse_terms(rows: Conditional) -> Array:
 
 
 def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Array, Array, Array]:
-    """For each pattern: C, log det Σ_oo, and the map from (x, 1) to the completed x - mean."""
+    """For each pattern: C, log det Σ_oo, and the A for which (x, 1) A is the completed x - mean."""
     (count, size), side = block.missing.shape, len(block.pairs)
     # The padding points into an identity block, which changes no result.
     precision = np.eye(size + side)
@@ -118,26 +118,28 @@ def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Arra
     flat[block.places] = inverse
     covariances = flat[:-1].reshape(count, size, size)
     centring = np.concatenate([np.eye(size), -gaussian.mean[:, None]], axis=1)
-    completion = covariances.reshape(-1, size) @ (gaussian.precision @ centring)
-    completion = centring - completion.reshape(count, size, size + 1)
+    fill = covariances.reshape(-1, size) @ (gaussian.precision @ centring)
+    completion = np.subtract(
+        centring.T, fill.reshape(count, size, -1).transpose(0, 2, 1), order="C"
+    )
     for _ in range(gaussian.n_solves - 1):
-        completion -= covariances @ (gaussian.precision @ completion)
+        completion -= completion @ gaussian.precision @ covariances
     return covariances, log_det + gaussian.log_det, completion
 
 
 def _pattern_statistics(gaussian: Gaussian, block: PatternBatch) -> Statistics:
     covariances, log_det, completion = _pattern_conditionals(gaussian, block)
-    counts, sums = block.moments[:, -1, -1], completion @ block.moments
-    second = (sums @ completion.transpose(0, 2, 1)).sum(axis=0)
+    counts, sums, size = block.moments[:, -1, -1], block.moments @ completion, len(gaussian.mean)
+    second = completion.reshape(-1, size).T @ sums.reshape(-1, size)
     second += (counts @ covariances.reshape(len(counts), -1)).reshape(second.shape)
-    return Statistics(sums[:, :, -1].sum(axis=0), second, float(log_det @ counts))
+    return Statistics(sums[:, -1].sum(axis=0), second, float(log_det @ counts))
 
 
 def _pattern_terms(gaussian: Gaussian, block: PatternBatch, whiten: bool) -> Terms:
     covariances, _, completion = _pattern_conditionals(gaussian, block)
     if whiten:
         covariances = gaussian.whitener @ covariances @ gaussian.whitener.T
-        completion = gaussian.whitener @ completion
-    counts, sums = block.moments[:, -1, -1], completion @ block.moments
-    second = sums @ completion.transpose(0, 2, 1) + covariances * (counts[:, None, None] / 2)
-    return Terms(covariances, counts, sums[:, :, -1], second)
+        completion = completion @ gaussian.whitener.T
+    counts, sums = block.moments[:, -1, -1], block.moments @ completion
+    second = completion.transpose(0, 2, 1) @ sums + covariances * (counts[:, None, None] / 2)
+    return Terms(covariances, counts, sums[:, -1], second)

@@ -1,6 +1,7 @@
 """Groups of about the same size, padded to one size, so that whole batches work as arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy import sparse
 from skem._data.blocks import LocalBlocks
 from skem._data.patterns import group_patterns
 from skem._data.threads import Threads
+from skem._models.sparsity import quickest
 from skem._typing import Array
 
 _BATCH_CELLS = 2**21
@@ -24,8 +26,8 @@ class GroupBatch:
     patterns: Array  # (m, n)
     levels: Array  # (m, n, factors), among this batch's
     effects: Array  # (q t,): where this batch's effects are among all, by level and then trait
-    by_group_level: sparse.csr_array  # (m q, m n): weighted sums over records
-    by_level_pair: sparse.csr_array  # (q q, m n)
+    by_group_level: Any  # (m q, m n): weighted sums over records, sparse if large
+    by_level_pair: Any  # (q q, m n)
 
     @property
     def size(self) -> int:
@@ -82,10 +84,12 @@ def _batch(
     used, local = np.unique(levels, return_inverse=True)
     local, q = local.reshape(levels.shape), len(used)
 
-    def summing(rows: Array, n_rows: int) -> sparse.csr_array:
+    def summing(rows: Array, n_rows: int) -> Any:
         each = rows.size // (m * n)
         places = rows.ravel(), np.repeat(np.arange(m * n), each)
-        return sparse.csr_array((np.repeat(weights.ravel(), each), places), (n_rows, m * n))
+        return quickest(
+            sparse.coo_array((np.repeat(weights.ravel(), each), places), (n_rows, m * n)).tocsr()
+        )
 
     return GroupBatch(
         groups,
