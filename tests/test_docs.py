@@ -29,7 +29,7 @@ def code_blocks(page):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), public_objects(), ids=lambda x: x if isinstance(x, str) else ""
+    ("name", "value"), list(public_objects()), ids=lambda x: x if isinstance(x, str) else ""
 )
 def test_docstring_has_an_example_that_runs_and_names_every_parameter(name, value):
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(value), {}, name, None, 0)

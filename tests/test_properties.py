@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from skem import VarianceComponentsEM
 from tests import oracles
 from tests.cases import CASES
 from tests.helpers import ACCELERATORS
@@ -13,7 +14,9 @@ every_case = pytest.mark.parametrize("case", CASES, ids=repr)
 every_accelerator = pytest.mark.parametrize("accelerate", ACCELERATORS)
 
 
-def assert_same_fit(one, other, rtol=1e-3):
+def assert_same_fit(one, other):
+    # A trial's costs depend on its batches, so it may reach the maximum by another path.
+    rtol = 1e-3 if isinstance(one, VarianceComponentsEM) else 1e-7
     assert_allclose((one.params_ - other.params_) / one.standard_errors_, 0, atol=rtol)
     assert_allclose(one.standard_errors_, other.standard_errors_, rtol=rtol)
     assert one.history_["log_likelihood"][-1] == pytest.approx(

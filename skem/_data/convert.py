@@ -42,6 +42,11 @@ def column_labels(X: Any) -> list[Hashable] | None:
     return labels
 
 
+def are_positions(labels: Any) -> bool:
+    """Whether the labels are just 0, 1, 2, ..., which is to have none."""
+    return list(labels) == list(range(len(labels)))
+
+
 def quoted(labels: Iterable[Any], most: int = 8) -> str:
     """Labels as they should appear in a message."""
     shown = [repr(label.item() if isinstance(label, np.generic) else label) for label in labels]

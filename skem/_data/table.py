@@ -9,6 +9,7 @@ import pandas as pd
 
 from skem._data.blocks import Blocks, Chunk, LocalBlocks
 from skem._data.convert import (
+    are_positions,
     as_matrix,
     as_weights,
     column_labels,
@@ -81,7 +82,7 @@ def read_table(X: Any) -> Table:
 
 
 def named_header(labels: list[Hashable]) -> Any:
-    if labels == list(range(len(labels))):
+    if are_positions(labels):
         return np.zeros((1, len(labels)))
     return pd.DataFrame(np.zeros((1, len(labels))), columns=labels)
 

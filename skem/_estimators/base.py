@@ -1,6 +1,6 @@
 """What all the estimators share: an all-or-nothing fit, reading X, storage, and the summaries."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skem._data.blocks import Chunk
+from skem._data.convert import quoted
 from skem._data.table import RowFunction, Table, read_table
 from skem._data.threads import Threads
 from skem._estimators.callbacks import CallbackSupport, Tick, run_with_callbacks
@@ -182,8 +183,20 @@ class EMEstimator(CallbackSupport, BaseEstimator):
         if not reset:
             check_is_fitted(self)
         table = read_table(X)
-        validate_data(self, table.header(), skip_check_array=True, reset=reset)
+        self._check_columns(table.header(), table.labels, reset)
         return table
+
+    def _check_columns(self, header: Any, labels: list[Hashable], reset: bool) -> None:
+        validate_data(self, header, skip_check_array=True, reset=reset)
+        if reset:
+            self._labels = labels
+        # scikit-learn compares only labels that are strings.
+        fitted = getattr(self, "_labels", labels)
+        if hasattr(header, "columns") and labels != fitted and set(labels) == set(fitted):
+            raise ValueError(
+                f"X has its columns in the order {quoted(labels)}, but fit saw {quoted(fitted)}. "
+                "Put them in that order."
+            )
 
     def _map(self, X: Any, make: Callable[[], RowFunction], columns: Any = None) -> Any:
         """Apply to X's rows the function that `make` builds once the fit is known to exist."""

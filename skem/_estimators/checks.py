@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skem._data.convert import quoted
+from skem._data.convert import are_positions, quoted
 from skem._models.symmetric import smallest_correlation_eigenvalue, symmetrised
 from skem._typing import Array
 
@@ -106,12 +106,13 @@ def positive_definite(name: str, matrix: Array) -> Array:
 
 
 def position_of(key: Any, labels: Sequence[Hashable], parameter: str) -> int:
-    """Where a label is. An integer that is no label is a position."""
+    """Where a label is. An integer is a position, unless other integers are labels."""
     if isinstance(key, Hashable) and not isinstance(key, bool) and key in labels:
         return labels.index(key)
-    if integer(-len(labels)).allows(key) and key < len(labels):
+    numbered = not are_positions(labels) and any(isinstance(label, Integral) for label in labels)
+    if not numbered and integer(-len(labels)).allows(key) and key < len(labels):
         return int(key) % len(labels)
-    if list(labels) == list(range(len(labels))):
+    if are_positions(labels):
         if key in display_names(labels):
             return display_names(labels).index(key)
         raise ValueError(
@@ -132,7 +133,7 @@ def suggestion(key: Any, labels: Sequence[Hashable]) -> str:
 
 def display_names(labels: Sequence[Hashable]) -> list[str]:
     """Labels as text, with scikit-learn's x0, x1, ... for bare positions."""
-    unnamed = list(labels) == list(range(len(labels)))
+    unnamed = are_positions(labels)
     return [f"x{label}" if unnamed else str(label) for label in labels]
 
 

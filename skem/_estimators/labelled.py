@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skem._data.convert import as_matrix, column_labels, quoted
+from skem._data.convert import are_positions, as_matrix, column_labels, quoted
 from skem._estimators.checks import finite_array, position_of, symmetric
 from skem._typing import Array
 
 
 def has_names(value: Any) -> bool:
     if isinstance(value, pd.Series):
-        return not _is_default(value.index)
+        return not are_positions(value.index)
     if isinstance(value, Mapping):
         return True
     columns = getattr(value, "columns", None)
-    return columns is not None and not (_is_default(columns) and _is_default(value.index))
+    return columns is not None and not (are_positions(columns) and are_positions(value.index))
 
 
 def vector_for(name: str, value: Any, labels: Sequence[Hashable], absent: float | None) -> Array:
@@ -59,7 +59,7 @@ def named_matrix(name: str, value: Any) -> tuple[list[Hashable], Array]:
     if len(matrix) != len(labels):
         raise ValueError(f"{name} must be square, but has shape {matrix.shape}.")
     rows = getattr(frame, "index", None)
-    if rows is not None and (not _is_default(rows) or set(rows) == set(labels)):
+    if rows is not None and (not are_positions(rows) or set(rows) == set(labels)):
         if set(rows) != set(labels):
             raise ValueError(
                 f"The rows and the columns of {name} must have the same labels, but only one of "
@@ -73,10 +73,6 @@ _INDICATOR_HINT = (
     " Drop any column of X that is not a trait. If the extra ones are an imputer's indicators, "
     "use add_indicator='all', or set_output(transform='pandas') so that they keep their names."
 )
-
-
-def _is_default(index: Any) -> bool:
-    return list(index) == list(range(len(index)))
 
 
 def _positional_vector(

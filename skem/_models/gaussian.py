@@ -87,7 +87,14 @@ class Conditional:
 
     @cached_property
     def whitened(self) -> Array:
-        return self.gaussian.whitener @ self.deviations
+        whitener, size = self.gaussian.whitener, self._size
+        if size < 64:
+            return whitener @ self.deviations
+        result = np.empty(self.deviations.shape)
+        for start in range(0, size, 24):  # by bands, to skip the zeros of the triangle
+            end = start + 24
+            np.matmul(whitener[start:end, :end], self.deviations[:end], out=result[start:end])
+        return result
 
     def mahalanobis(self) -> Array:
         """Squared distances on the observed cells, which those of the completed rows equal."""

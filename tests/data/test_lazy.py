@@ -56,8 +56,8 @@ def ragged_frame():
 
 
 def assert_same_fit(one, other):
-    assert_allclose((one.params_ - other.params_) / other.standard_errors_, 0, atol=3e-4)
-    assert_allclose(one.standard_errors_, other.standard_errors_, rtol=1e-5)
+    assert_allclose((one.params_ - other.params_) / other.standard_errors_, 0, atol=1e-8)
+    assert_allclose(one.standard_errors_, other.standard_errors_, rtol=1e-9)
     assert one.log_likelihood_ == pytest.approx(other.log_likelihood_, abs=1e-7)
 
 

@@ -112,3 +112,12 @@ def test_duplicate_column_names():
 def test_bad_weights(weights):
     with pytest.raises(ValueError, match="sample_weight"):
         MissingMVNEstimator().fit(CLEAN, sample_weight=weights)
+
+
+def test_columns_labelled_by_numbers_are_not_confused():
+    years = FRAME.set_axis([2021, 2022, 2023], axis=1)
+    with pytest.raises(ValueError, match="order 2023, 2022, 2021"):
+        MissingMVNEstimator().fit(years).predict(years.iloc[:, ::-1])
+    with pytest.raises(ValueError, match="names 1, which is not among"):
+        SelectionIndex({1: 5.0}).fit(years)
+    assert_array_equal(SelectionIndex({2022: 5.0}).fit(years).coef_, [0, 5, 0])

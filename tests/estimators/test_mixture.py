@@ -42,7 +42,7 @@ def test_matches_mclust(name, seed):
 
 
 @every_type
-@pytest.mark.parametrize(("size", "offset"), [(2, 0), (12, 0), (45, 0), (3, 1e3)])
+@pytest.mark.parametrize(("size", "offset"), [(2, 0), (12, 0), (70, 0), (3, 1e3)])
 def test_plain_steps_equal_scikit_learns(kind, size, offset):
     rng = np.random.default_rng(0)
     means = rng.standard_normal((3, size)) / np.sqrt(size) + [[0], [0], [offset]]

@@ -245,3 +245,8 @@ def test_memory_is_linear_in_the_groups():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 4 * peaks[0]
+
+
+def test_weights_for_an_array_name_its_columns():
+    table = VarianceComponentsEM(0, fixed_effects=1).fit(DATA.to_numpy()).rank({2: 1.0})
+    assert_allclose(table, trial().fit(DATA).rank({"trait_1": 1.0}))

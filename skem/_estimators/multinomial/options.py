@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skem._data.convert import quoted
+from skem._data.convert import are_positions, quoted
 from skem._estimators.checks import display_names, finite_array, position_of
 from skem._estimators.labelled import has_names, vector_for
 from skem._models.multinomial.cells import Cells
@@ -66,7 +66,7 @@ def _from_formulas(
     if not all(isinstance(name, str) for group in groups for name in group):
         raise ValueError("With formulas, simplices must hold names, such as [('p', 'q', 'r')].")
     cells, names = cells_from_formulas(formulas, keys, groups)
-    if by_name and labels != list(range(len(labels))):
+    if by_name and not are_positions(labels):
         order = np.argsort([position_of(key, labels, "categories") for key in keys])
         cells = cells._replace(compatibility=cells.compatibility[order])
     return cells, names

@@ -140,7 +140,7 @@ class NormalProblem:
         if failed:
             raise ValueError(f"{message}. Drop columns, or use ridge='auto' or a larger ridge.")
         warn(
-            f"{message}. A ridge worth {ridge:.2g} rows keeps the fit usable, and the "
+            f"{message}. A ridge worth {ridge:.2g} row(s) keeps the fit usable, and the "
             "log-likelihood depends on it. Drop such columns, or set ridge yourself.",
             SingularCovarianceWarning,
         )

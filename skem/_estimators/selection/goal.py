@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from skem._data.convert import quoted
+from skem._data.convert import are_positions, quoted
 from skem._estimators.checks import display_names, position_of, suggestion
 from skem._estimators.labelled import has_names, matrix_for, named_matrix, vector_for
 from skem._models.selection.index import Goal, Solution
@@ -115,7 +115,7 @@ def _read_genetic(value: Any, measured: list[Hashable]) -> tuple[list[Hashable],
     own, matrix = named_matrix("genetic_covariance", value)
     names = measured if set(measured) & set(own) else display_names(measured)
     absent = [name for name in names if name not in own]
-    if absent and names is not measured and measured == list(range(len(measured))):
+    if absent and names is not measured and are_positions(measured):
         position_of(next(key for key in own if key not in names), measured, "genetic_covariance")
     if absent:
         others = [label for label in own if label not in names]

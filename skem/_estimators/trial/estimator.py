@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from skem._data.convert import quoted
+from skem._data.convert import are_positions, quoted
 from skem._data.labels import mixed_columns
 from skem._data.table import named_header
 from skem._data.threads import Threads
@@ -59,7 +59,7 @@ class VarianceComponentsEM(EMEstimator):
     genetic_rank_ : int
         The rank of G. Below t, the maximum is on the boundary.
     traits_ : ndarray of shape (t,)
-        The labels of the traits.
+        The labels of the traits or, for an array, their columns.
     groups_ : ndarray of shape (n_groups,)
         The labels of the groups, sorted.
     breeding_values_ : ndarray of shape (n_groups, t)
@@ -178,13 +178,11 @@ class VarianceComponentsEM(EMEstimator):
         roles = read_roles(self, labels)
         records = read_records(roles, labels, columns, sample_weight)
         names = display_names(labels)
-        unnamed = labels == list(range(len(labels)))
-        traits = [(names if unnamed else labels)[j] for j in roles.traits]
+        traits = [(names if are_positions(labels) else labels)[j] for j in roles.traits]
         self._store(TrialFit(records, traits, self.method == "reml", fitting).attributes())
-        self._labels = names if unnamed else labels
         self._roles: tuple[Any, ...] = tuple(roles)
         self._levels = [levels for _, levels in records.factors]
-        self.traits_ = np.fromiter(traits, dtype=object)
+        self.traits_ = np.fromiter((labels[j] for j in roles.traits), dtype=object)
         effects = [
             f"{names[j]}[{level}]"
             for j, levels in zip(roles.factors, self._levels, strict=True)
@@ -194,7 +192,7 @@ class VarianceComponentsEM(EMEstimator):
 
     def _columns(self, X: Any, reset: bool) -> tuple[list[Any], list[pd.Series]]:
         labels, columns = mixed_columns(X)
-        validate_data(self, named_header(labels), skip_check_array=True, reset=reset)
+        self._check_columns(named_header(labels), labels, reset)
         return labels, columns
 
     def _records(self, X: Any, sample_weight: Any = None) -> Records:

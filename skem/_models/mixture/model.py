@@ -26,14 +26,13 @@ _LEAST_WEIGHT = 1e-14
 
 class Size(NamedTuple):
     weight: float
-    n_complete: int
-    n_incomplete: int
-    n_batches_with_holes: int
+    incomplete_weight: float
+    n_rows: int
 
 
 def size_of(batch: RowBatch) -> Size:
-    n_rows, holes = batch.values.shape[1], int(batch.n_missing > 0)
-    return Size(float(batch.row_weights.sum()), n_rows * (1 - holes), n_rows * holes, holes)
+    weight = float(batch.row_weights.sum())
+    return Size(weight, weight if batch.n_missing else 0.0, batch.values.shape[1])
 
 
 @dataclass
@@ -131,23 +130,26 @@ class MixtureModel(Model):
         )
 
     def _weigh_costs(self) -> None:
-        layout, size = self.layout, self.size
+        """Weights count as rows here, so that weighted and repeated rows take the same path."""
+        layout, n_rows = self.layout, max(self.size.weight, self.size.n_rows)
+        n_incomplete = n_rows * self.size.incomplete_weight / self.size.weight
         k, p = layout.n_components, layout.n_features
-        products = p if layout.diagonal else n_entries(p)
+        own = p + (p if layout.diagonal else n_entries(p))
+        width = p if layout.tied else own
+        # Operations a row: of the two kinds of pass, and of the two kinds of information.
         exact = k * (12 + 5 * p + (0 if layout.diagonal else p**2 / 8))
-        width = p if layout.tied else p + products
         fused = 10 + 8 * k + width * (1 + k / 8) + layout.tied * p**2 / 20
-        self._fuses = fused < exact and (layout.diagonal or layout.tied or p <= 40)
-        with_holes = size.n_incomplete * (exact + 60 * k * p) + 1e5 * k * size.n_batches_with_holes
-        passing = 2e5 + size.n_complete * (fused if self._fuses else exact) + with_holes
-        own = p + products
-        per_row = 2 * exact + 6 * k * own + (k * own**2 + layout.n_params**2) / 40
+        by_scores = 2 * exact + 6 * k * own + (k * own**2 + layout.n_params**2) / 40
         by_pairs = fused + k * (k - 1) / 2 * (10 + 2 * width + width**2 / 30)
-        self._pairs_pay = self._fuses and k <= 20 and by_pairs < 2 * per_row
-        extra = 0 if layout.diagonal else size.n_incomplete * k * own * (20 + own / 20)
-        informing = size.n_complete * (by_pairs if self._pairs_pay else per_row)
-        informing += size.n_incomplete * per_row + 3 * with_holes + extra
-        self.set_costs(passing, 2e5 * k + informing, layout.n_params)
+        self._fuses = fused < exact and (layout.diagonal or layout.tied or p <= 40)
+        self._pairs_pay = self._fuses and k <= 20 and by_pairs < 2 * by_scores
+
+        with_holes = n_incomplete * (exact + 60 * k * p) + 1e5 * k * min(p - 1, 6, n_incomplete)
+        passing = 2e5 + (n_rows - n_incomplete) * (fused if self._fuses else exact) + with_holes
+        informing = (n_rows - n_incomplete) * (by_pairs if self._pairs_pay else by_scores)
+        of_holes = 0 if layout.diagonal else k * own * (20 + own / 20)
+        informing += 2e5 * k + n_incomplete * (by_scores + of_holes) + 3 * with_holes
+        self.set_costs(passing, informing, layout.n_params)
 
 
 def _recentred(components: Components, sums: Statistics, shifts: Array) -> Statistics:

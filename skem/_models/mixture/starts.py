@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -48,9 +47,8 @@ class Starts:
             return self._around(self._random_means(), self._metrics[0])
         if method != "kmeans":
             return self._seeded(self._metrics[number % 2], spread=method == "k-means++")
-        if (
-            number % 2
-        ):  # k-means keeps finding the same partition, so every other start does without
+        # k-means keeps finding the same partition, so every other start does without it.
+        if number % 2:
             return self._likeliest([self._seeded(metric, False) for metric in self._metrics])
         found = _distinct([self._cluster_means(metric) for metric in self._metrics])
         # Where the two kinds agree on two clusters, a second opinion is not worth its cost.
@@ -107,7 +105,7 @@ class Starts:
 
     @cached_property
     def _small_model(self) -> MixtureModel:
-        blocks: Any = LocalBlocks(informative_rows(self.sample, self.units))
+        blocks = LocalBlocks(informative_rows(self.sample, self.units))
         return replace(self.model, blocks=blocks, size=blocks.sum(size_of))
 
     def _likeliest(self, candidates: list[Mixture]) -> Mixture:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import entr
 
 from skem._data.blocks import Blocks
 from skem._em.model import EPS, Information, Model, Point
@@ -41,11 +42,8 @@ class NormalModel(Model):
     opening_gain: float = np.inf  # unlike a mixture's, this likelihood has no hills to stay on
 
     def __post_init__(self) -> None:
-        work = 6e5 + self.census.n_terms * self.covariance.term_operations()
         self.exact_m_step = self.covariance.closed_form and self.mean.is_free
-        m_step = 1e5 if self.exact_m_step else 3e5 + self.covariance.term_operations()
-        passing = self.census.pass_operations + m_step
-        self.set_costs(passing, passing + work, self.n_params)
+        self._weigh_costs()
         self._latest: tuple[Array, Statistics] | None = None
 
     @property
@@ -125,6 +123,21 @@ class NormalModel(Model):
             block_diagonal([basis, frame.basis]),
             block_diagonal([coordinates, frame.coordinates]),
         )
+
+    def _weigh_costs(self) -> None:
+        """From the share of holes in each column, so that no cut into blocks changes the path."""
+        size, census = self.covariance.size, self.census
+        holes = np.clip(1 - census.pair_weights.diagonal() / census.weight, 0, 1)
+        n_rows = max(census.weight, census.n_terms) * min(holes.sum(), 1.0)
+        entropy = float((entr(holes) + entr(1 - holes)).sum())
+        n_patterns = min(n_rows, np.exp(min(1.4 * entropy, 100.0)))
+        side = min(holes.sum(), size - holes.sum()) + 1
+        inverse, term = 12 * side**2 + side**3, self.covariance.term_operations()
+        by_patterns = n_patterns * (12 * size**2 + size**3 / 5 + inverse)
+        by_rows = n_rows * (4 * size + size**2 / 10 + inverse)
+        passing = 2e5 + 4e4 * side + min(by_patterns, by_rows)
+        passing += 0 if self.exact_m_step else 2e5 + term
+        self.set_costs(passing, passing + 6e5 + n_patterns * term, self.n_params)
 
     def _penalty(self, gaussian: Gaussian) -> float:
         """The log-likelihood of the ridge's rows, relative to their variances, so unit-free."""

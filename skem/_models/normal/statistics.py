@@ -30,7 +30,6 @@ class Census(NamedTuple):
     weight: float
     pair_weights: Array  # (p, p): the weight of the rows that observe both columns
     pair_products: Array  # (p, p): the sum of x_j x_k over them
-    pass_operations: float
     n_terms: int  # rows and patterns that have holes
 
 
@@ -38,16 +37,12 @@ def census(block: Block) -> Census:
     if isinstance(block, PatternBatch):
         observed, weights = (~block.missing).T.astype(float), block.moments[:, -1, -1]
         products = block.moments.sum(axis=0)[:-1, :-1]
-        size = len(observed)
-        per_term, n_terms = 12 * size**2 + size**3 / 5, int(block.missing.any(axis=1).sum())
+        n_terms = int(block.missing.any(axis=1).sum())
     else:
         observed, weights = block.observed(), block.row_weights
         products = (block.values * weights) @ block.values.T
-        size = len(observed)
-        per_term, n_terms = 4 * size + size**2 / 10, len(weights) if block.n_missing else 0
-    side = len(block.pairs if isinstance(block, PatternBatch) else block.index)
-    operations = 1e5 + 2e4 * side + len(weights) * (per_term + 12 * side**2 + side**3)
-    return Census(weights.sum(), (observed * weights) @ observed.T, products, operations, n_terms)
+        n_terms = len(weights) if block.n_missing else 0
+    return Census(weights.sum(), (observed * weights) @ observed.T, products, n_terms)
 
 
 def expected_statistics(gaussian: Gaussian, block: Block) -> Statistics:
