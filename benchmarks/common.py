@@ -52,9 +52,9 @@ def table(title, header, rows):
 
 @cache
 def matrix_product_rate():
-    """Floating-point operations a second of a large matrix product, on all the cores."""
+    """Floating-point operations a second of a large matrix product, at best, on all the cores."""
     matrix = np.random.default_rng(0).standard_normal((2000, 2000))
-    return 2 * 2000**3 / timed(lambda: matrix @ matrix)[0]
+    return 2 * 2000**3 / timed(lambda: matrix @ matrix, repeats=100, budget=20)[0]
 
 
 def share_of_peak(operations, duration):

@@ -112,15 +112,18 @@ def _summarise_chunk(chunk: Chunk) -> ColumnSummary:
 
 def _summarise_rows(values: Array, weights: Array | None) -> ColumnSummary:
     columns = np.array(values.T, order="C")
+    low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
+    holes = np.isnan(columns)
     if weights is None:
         weights = np.ones(len(values))
-    low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
-    count = (columns == columns).astype(np.float64) @ weights
+        count = len(values) - np.array([np.count_nonzero(column) for column in holes], dtype=float)
+    else:
+        count = ~holes @ weights
     # Sums about a value of the column itself keep their digits when the mean dwarfs the spread.
     origin = np.where(count > 0, low, 0.0)
     with np.errstate(over="ignore", invalid="ignore"):
         columns -= origin[:, None]
-        zero_holes(columns)
+        np.fmax(columns, 0.0, out=columns)  # nothing is negative now, so this zeroes the holes
         shift = columns @ weights / np.where(count > 0, count, 1)
         squares = np.square(columns, out=columns) @ weights - count * shift**2
     return ColumnSummary(count, origin + shift, np.maximum(squares, 0), low, high, len(values))

@@ -63,9 +63,9 @@ class PatternBatch:
 
     moments: Array  # (n, p + 1, p + 1)
     missing: Array  # (n, p) of bool
-    # (m, m, n), for the most holes m. Each pattern's missing columns are padded with p, p + 1, ...
-    pairs: Array  # the places of their pairs in a flat matrix of order p + m
-    places: Array  # the same in a flat stack (n, p, p), with all padding one place past its end
+    # For the most holes m, each pattern's missing columns are padded with p, p + 1, ...
+    pairs: Array  # (m (m + 1) / 2, n): the places of their pairs in a flat matrix of order p + m
+    places: Array  # (n, p, p): where each entry is among the flat pairs, or one past their end
 
     @property
     def size(self) -> int:
@@ -193,8 +193,16 @@ def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
         slots = np.arange(counts[members[-1]])[:, None]
         holes_first = np.argsort(~missing[members], axis=1, kind="stable").T[: len(slots)]
         index = np.where(slots < counts[members], holes_first, n_columns + slots)
-        pairs = index[:, None] * (n_columns + len(slots)) + index
-        places = (np.arange(len(members)) * n_columns + index[:, None]) * n_columns + index
-        places[np.maximum(index[:, None], index) >= n_columns] = len(members) * n_columns**2
+        rows, columns = index.take(np.tril_indices(len(slots)), axis=0)
+        pairs = rows * (n_columns + len(slots)) + columns
+        rank = np.cumsum(missing[members], axis=1) - 1  # of each hole among its pattern's
+        high, low = (
+            np.maximum(rank[:, None], rank[:, :, None]),
+            np.minimum(rank[:, None], rank[:, :, None]),
+        )
+        places = (high * (high + 1) // 2 + low) * len(members) + np.arange(len(members))[
+            :, None, None
+        ]
+        places[~(missing[members, None] & missing[members, :, None])] = pairs.size
         batches.append(PatternBatch(moments[members], missing[members], pairs, places))
     return batches

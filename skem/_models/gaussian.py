@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skem._data.patterns import RowBatch
-from skem._models.symmetric import inverse_roots, invert_stack
+from skem._models import stacks
+from skem._models.symmetric import entries, unvech, vech
 from skem._typing import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -52,38 +53,46 @@ class Conditional:
     def __init__(self, batch: RowBatch, gaussian: Gaussian) -> None:
         self.batch, self.gaussian = batch, gaussian
         self._size = len(gaussian.mean)
-        self._pairs = (batch.index * self._size)[:, None] + batch.index
+        rows, columns = entries(len(batch.index))
+        self._pairs = (batch.index * self._size).take(rows, axis=0)
+        self._pairs += batch.index.take(columns, axis=0)
         self._cells = batch.cells()
         #: x - mean, with each hole at its conditional expectation.
         self.deviations = batch.values - gaussian.mean[:, None]
+        inverted = gaussian.precision if batch.lists_missing else gaussian.covariance
+        self._roots = stacks.inverse_roots(inverted.take(self._pairs))
         #: log det Σ_oo
-        self.log_det: Array = np.full(batch.values.shape[1], gaussian.log_det)
-        self.inverse = np.empty(self._pairs.shape)
+        self.log_det = stacks.log_dets(self._roots) + gaussian.log_det * batch.lists_missing
         if not batch.lists_missing:
             self._fill_from_observed()
         elif batch.n_missing:
             self._fill_from_precision()
 
     def _fill_from_precision(self) -> None:
-        precision, flat = self.gaussian.precision, self.deviations.ravel()
-        self.inverse, log_det = invert_stack(precision.take(self._pairs))
-        self.log_det += log_det
+        flat, filled = self.deviations.ravel(), np.zeros(1)
         flat[self._cells] = 0.0
-        filled = np.zeros(1)
         for _ in range(self.gaussian.n_solves):
-            pull = (precision @ self.deviations).take(self._cells)
-            flat[self._cells] = filled = filled - np.einsum("abn,bn->an", self.inverse, pull)
+            pull = (self.gaussian.precision @ self.deviations).take(self._cells)
+            flat[self._cells] = filled = filled - stacks.solve(self._roots, pull)
 
     def _fill_from_observed(self) -> None:
-        covariance, known = self.gaussian.covariance, self.deviations.take(self._cells)
-        self.inverse, self.log_det = invert_stack(covariance.take(self._pairs))
-        self.deviations = np.zeros(self.deviations.shape)
+        known, self.deviations = self.deviations.take(self._cells), np.zeros(self.deviations.shape)
         for _ in range(self.gaussian.n_solves):
-            rest = known - self.deviations.take(self._cells)
-            self.deviations += covariance @ self._padded(
-                np.einsum("abn,bn->an", self.inverse, rest)
-            )
+            self.deviations += self._regressed(known - self.deviations.take(self._cells))
         self.deviations.ravel()[self._cells] = known
+
+    def _regressed(self, observed: Array) -> Array:
+        """Whole rows, predicted from these deviations of the observed cells."""
+        return self.gaussian.covariance @ self._padded(stacks.solve(self._roots, observed))
+
+    @cached_property
+    def packed_inverse(self) -> Array:
+        """Of the block that the index lists: of the precision, or else of the covariance."""
+        return stacks.inverses(self._roots)
+
+    @cached_property
+    def inverse(self) -> Array:
+        return stacks.unpack(self.packed_inverse)
 
     @cached_property
     def whitened(self) -> Array:
@@ -112,9 +121,9 @@ class Conditional:
         scatter = deviations @ deviations.T
         if self.batch.n_missing == 0:
             return scatter
-        inverse = self.inverse if weights is None else self.inverse * weights
+        inverse = self.packed_inverse if weights is None else self.packed_inverse * weights
         summed = np.bincount(self._pairs.ravel(), inverse.ravel(), scatter.size)
-        summed = summed.reshape(scatter.shape)
+        summed = unvech(vech(summed.reshape(scatter.shape)))  # only the lower triangle was filled
         if self.batch.lists_missing:
             return scatter + summed
         total = deviations.shape[1] if weights is None else weights.sum()
@@ -154,13 +163,11 @@ class Conditional:
     def draw(self, rng: np.random.Generator) -> Array:
         """Deviations with the holes drawn from their conditional distribution."""
         if self.batch.lists_missing:
-            roots = inverse_roots(self.gaussian.precision.take(self._pairs))
-            noise = np.einsum("kan,kn->an", roots, rng.standard_normal(self._cells.shape))
+            noise = np.einsum("kan,kn->an", self._roots, rng.standard_normal(self._cells.shape))
             return self.deviations + self._padded(noise)
         # What regression on its observed cells leaves of a fresh row has that distribution.
         fresh = self.gaussian.root @ rng.standard_normal(self.deviations.shape)
-        pull = np.einsum("abn,bn->an", self.inverse, fresh.take(self._cells))
-        return self.deviations + fresh - self.gaussian.covariance @ self._padded(pull)
+        return self.deviations + fresh - self._regressed(fresh.take(self._cells))
 
     def _padded(self, listed: Array) -> Array:
         padded = np.zeros(self.batch.values.shape)

@@ -107,43 +107,6 @@ def smallest_correlation_eigenvalue(covariance: Array) -> float:
     return float(np.linalg.eigvalsh(covariance / np.sqrt(np.outer(variances, variances)))[0])
 
 
-def inverse_roots(stack: Array) -> Array:
-    """L⁻¹, where L L' is each positive definite matrix of a stack (m, m, n). The batch is last.
-
-    A loop over m of whole-batch operations beats one LAPACK call for each small matrix.
-    """
-    size, _, count = stack.shape
-    if size > 24 or (size > 1 and count < 24):
-        matrices = stack.transpose(2, 0, 1)
-        roots = factorise(matrices)[1] if size > 24 else np.linalg.inv(np.linalg.cholesky(matrices))
-        return np.ascontiguousarray(roots.transpose(1, 2, 0))
-    inverse = np.zeros(stack.shape)
-    if size:
-        inverse[0, 0] = 1 / np.sqrt(stack[0, 0])
-    for j in range(1, size):
-        corner = inverse[:j, :j]
-        row = np.einsum("abn,bn->an", corner, stack[j, :j])
-        pivot = stack[j, j] - np.einsum("an,an->n", row, row)
-        np.divide(1.0, np.sqrt(pivot, out=pivot), out=inverse[j, j])
-        row *= -inverse[j, j]
-        np.einsum("an,abn->bn", row, corner, out=inverse[j, :j])
-    return inverse
-
-
-def invert_stack(stack: Array) -> tuple[Array, Array]:
-    """The inverses and log determinants of a stack (m, m, n) of positive definite matrices."""
-    size = len(stack)
-    roots = inverse_roots(stack)
-    log_det = -2 * np.log(roots.diagonal()).sum(axis=1)
-    if size < 4 or stack.shape[2] < 200:
-        return np.einsum("kan,kbn->abn", roots, roots), log_det
-    inverse = np.empty_like(roots)
-    for j in range(size):  # skips the zeros of the triangle and the repeats of the symmetry
-        np.einsum("kn,kbn->bn", roots[j:, j], roots[j:, : j + 1], out=inverse[j, : j + 1])
-        inverse[:j, j] = inverse[j, :j]
-    return inverse, log_det
-
-
 def factorise(matrices: Array) -> tuple[Array, Array]:
     """L and L⁻¹ for each of a few matrices (n, m, m), or LinAlgError if one is not definite."""
     roots, inverses = np.empty(matrices.shape), np.empty(matrices.shape)

@@ -8,9 +8,10 @@ from scipy import sparse
 
 from skem._data.blocks import add_all
 from skem._data.patterns import BATCH_CELLS, PatternBatch, RowBatch
+from skem._models import stacks
 from skem._models.directions import AllEntries, Directions, Terms
 from skem._models.gaussian import Conditional, Gaussian
-from skem._models.symmetric import entries, invert_stack, n_entries, outer_entries, positions
+from skem._models.symmetric import entries, n_entries, outer_entries, positions
 from skem._typing import Array
 
 Block = RowBatch | PatternBatch
@@ -90,7 +91,7 @@ def _sparse_terms(rows: Conditional) -> Array:
     size, n_rows = rows.deviations.shape
     index, (below, above) = rows.batch.index, entries(rows.batch.n_missing)
     places = positions(size)[index[below], index[above]].T
-    values = rows.inverse[below, above].T
+    values = rows.packed_inverse.T
     right = np.empty((1 + size + n_entries(size), n_rows))
     right[0], right[1 : size + 1] = 1.0, rows.deviations
     outer_entries(rows.deviations, right[size + 1 :])
@@ -104,14 +105,12 @@ def _sparse_terms(rows: Conditional) -> Array:
 
 def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Array, Array, Array]:
     """For each pattern: C, log det Σ_oo, and the A for which (x, 1) A is the completed x - mean."""
-    (count, size), side = block.missing.shape, len(block.pairs)
+    (count, size), side = block.missing.shape, int(block.missing[-1].sum())
     # The padding points into an identity block, which changes no result.
     precision = np.eye(size + side)
     precision[:size, :size] = gaussian.precision
-    inverse, log_det = invert_stack(precision.take(block.pairs))
-    flat = np.zeros(count * size * size + 1)
-    flat[block.places] = inverse
-    covariances = flat[:-1].reshape(count, size, size)
+    roots = stacks.inverse_roots(precision.take(block.pairs))
+    covariances = np.append(stacks.inverses(roots), 0.0).take(block.places)
     centring = np.concatenate([np.eye(size), -gaussian.mean[:, None]], axis=1)
     fill = covariances.reshape(-1, size) @ (gaussian.precision @ centring)
     completion = np.subtract(
@@ -119,7 +118,7 @@ def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Arra
     )
     for _ in range(gaussian.n_solves - 1):
         completion -= completion @ gaussian.precision @ covariances
-    return covariances, log_det + gaussian.log_det, completion
+    return covariances, stacks.log_dets(roots) + gaussian.log_det, completion
 
 
 def _pattern_statistics(gaussian: Gaussian, block: PatternBatch) -> Statistics:

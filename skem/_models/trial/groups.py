@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skem._models.symmetric import inverse_roots
+from skem._models import stacks
 from skem._models.trial.batches import GroupBatch
 from skem._typing import Array
 
@@ -49,14 +49,12 @@ class Groups:
         self.A = self.summed(self.W)
         t, root = self.t, variances.root
         halfway = (root @ self.A.reshape(-1, t * t).T.reshape(t, -1)).reshape(t, t, -1)
-        whiteners = inverse_roots(
-            root @ halfway + np.eye(t)[:, :, None]
-        )  # of I + S A S, batch last
-        #: T, with C = T' T.
+        whiteners = stacks.inverse_roots(stacks.pack(root @ halfway + np.eye(t)[:, :, None]))
+        #: T, with C = T' T, from the inverse root of I + S A S.
         self.T = (whiteners.transpose(2, 0, 1).reshape(-1, t) @ root).reshape(-1, t, t)
         self.C = np.ascontiguousarray(flip(self.T)) @ self.T  # a view would go to a slower routine
         own = (batch.weights * variances.log_dets[batch.patterns]).sum()
-        self.log_det = float(own - 2 * np.log(np.einsum("aam->am", whiteners)).sum())
+        self.log_det = float(own + stacks.log_dets(whiteners).sum())
 
     @property
     def size(self) -> int:

@@ -14,12 +14,12 @@ import numpy as np
 
 from skem._data.blocks import LocalBlocks, add_all
 from skem._em.model import EPS, Information, Model, Point
+from skem._models import stacks
 from skem._models.gaussian import LOG_2PI, Gaussian
 from skem._models.symmetric import (
     block_diagonal,
     congruence,
     entries,
-    invert_stack,
     is_positive_definite,
     multiplicity,
     n_entries,
@@ -54,8 +54,9 @@ def variances_of(root: Array, residual: Array, masks: Array) -> Variances:
     """`masks` (patterns, t) marks the traits that each pattern observes."""
     both = masks.T[:, None] & masks.T
     identity = np.eye(len(residual))[:, :, None]
-    inverses, log_dets = invert_stack(np.where(both, residual[:, :, None], identity))
-    return Variances(root, np.ascontiguousarray((inverses * both).transpose(2, 0, 1)), log_dets)
+    roots = stacks.inverse_roots(stacks.pack(np.where(both, residual[:, :, None], identity)))
+    inverses = (stacks.unpack(stacks.inverses(roots)) * both).transpose(2, 0, 1)
+    return Variances(root, np.ascontiguousarray(inverses), stacks.log_dets(roots))
 
 
 def root_of(factor: Array) -> Array:
