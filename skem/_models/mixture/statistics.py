@@ -10,7 +10,8 @@ from skem._models.mixture.components import Components
 from skem._models.mixture.shares import memberships, normalise, normalise_summed
 from skem._typing import Array
 
-_TILE_CELLS = 2**18
+# Larger than the inner cache: with small tiles, threads queue for Python's lock between operations.
+_TILE_CELLS = 2**20
 # A share so small cannot change a sum, however far its row is from the component.
 _NEGLIGIBLE = 1e-30
 
@@ -44,7 +45,7 @@ def exact_statistics(components: Components, centres: Array, batch: RowBatch) ->
 def tiles(
     components: Components, tied: bool, batch: RowBatch
 ) -> Iterator[tuple[Array, Array, Array | None]]:
-    """For each cacheful of complete rows: the features (1, x, products), scores and weights.
+    """For each tile of complete rows: the features (1, x, products), scores and weights.
 
     Tied components share their quadratic term, so they get only (1, x), and scores that lack it.
     """
