@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
 
+import numpy as np
+
 from skem._data.threads import Threads
 from skem._typing import Array
 
@@ -22,6 +24,13 @@ class Chunk:
     @property
     def size(self) -> int:
         return self.values.size
+
+    @property
+    def row_weights(self) -> Array:
+        return np.ones(len(self.values)) if self.weights is None else self.weights
+
+    def take(self, rows: Array | slice) -> "Chunk":
+        return Chunk(self.values[rows], None if self.weights is None else self.weights[rows])
 
 
 class Blocks(Protocol):

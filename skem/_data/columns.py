@@ -100,22 +100,17 @@ def zero_holes(values: Array) -> Array:
 
 def _summarise_chunk(chunk: Chunk) -> ColumnSummary:
     step = max(_CACHE_CELLS // chunk.values.shape[1], 256)
-    parts = [
-        _summarise_rows(
-            chunk.values[i : i + step],
-            None if chunk.weights is None else chunk.weights[i : i + step],
-        )
-        for i in range(0, len(chunk.values), step)
-    ]
+    starts = range(0, len(chunk.values), step)
+    parts = [_summarise_rows(chunk.take(slice(i, i + step))) for i in starts]
     return sum(parts[1:], parts[0])
 
 
-def _summarise_rows(values: Array, weights: Array | None) -> ColumnSummary:
+def _summarise_rows(chunk: Chunk) -> ColumnSummary:
+    values, weights = chunk.values, chunk.row_weights
     columns = np.array(values.T, order="C")
     low, high = np.fmin.reduce(columns, axis=1), np.fmax.reduce(columns, axis=1)
     holes = np.isnan(columns)
-    if weights is None:
-        weights = np.ones(len(values))
+    if chunk.weights is None:
         count = len(values) - np.array([np.count_nonzero(column) for column in holes], dtype=float)
     else:
         count = ~holes @ weights

@@ -72,9 +72,7 @@ class PatternBatch:
         return self.moments.size
 
 
-def row_batches(
-    values: Array, weights: Array | None, units: Units, complete_cells: int = BATCH_CELLS
-) -> list[tuple[Array, RowBatch]]:
+def row_batches(values: Array, weights: Array | None, units: Units) -> list[tuple[Array, RowBatch]]:
     """Batches that cover all rows, each with the positions of its rows."""
     n_columns = values.shape[1]
     missing = np.isnan(values)
@@ -83,8 +81,7 @@ def row_batches(
     for n_missing in np.flatnonzero(np.bincount(counts)).tolist():
         members = np.flatnonzero(counts == n_missing)
         side = min(n_missing, n_columns - n_missing)
-        cells = BATCH_CELLS if n_missing else complete_cells
-        most_rows = max(cells // max(side**2, n_columns), 1)
+        most_rows = max(BATCH_CELLS // max(side**2, n_columns), 1)
         for rows in np.array_split(members, -(-len(members) // most_rows)):
             block = _standardised(values, rows, units)
             index = np.empty((0, len(rows)), dtype=np.intp)
@@ -97,11 +94,9 @@ def row_batches(
     return batches
 
 
-def informative_rows(
-    chunk: Chunk, units: Units, complete_cells: int = BATCH_CELLS
-) -> list[RowBatch]:
+def informative_rows(chunk: Chunk, units: Units) -> list[RowBatch]:
     """Batches of the rows that hold at least one value."""
-    batches = row_batches(chunk.values, chunk.weights, units, complete_cells)
+    batches = row_batches(chunk.values, chunk.weights, units)
     return [batch for _, batch in batches if batch.n_missing < chunk.values.shape[1]]
 
 
@@ -122,9 +117,7 @@ def collapse(chunk: Chunk, units: Units) -> list[RowBatch | PatternBatch]:
     if not frequent.any():
         batches += informative_rows(chunk, units)
     elif not frequent.all():
-        rare = order[~chosen]
-        weights = None if chunk.weights is None else chunk.weights[rare]
-        batches += informative_rows(Chunk(chunk.values[rare], weights), units)
+        batches += informative_rows(chunk.take(order[~chosen]), units)
     return batches
 
 
@@ -195,14 +188,16 @@ def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
         index = np.where(slots < counts[members], holes_first, n_columns + slots)
         rows, columns = index.take(np.tril_indices(len(slots)), axis=0)
         pairs = rows * (n_columns + len(slots)) + columns
-        rank = np.cumsum(missing[members], axis=1) - 1  # of each hole among its pattern's
-        high, low = (
-            np.maximum(rank[:, None], rank[:, :, None]),
-            np.minimum(rank[:, None], rank[:, :, None]),
-        )
-        places = (high * (high + 1) // 2 + low) * len(members) + np.arange(len(members))[
-            :, None, None
-        ]
-        places[~(missing[members, None] & missing[members, :, None])] = pairs.size
+        places = _entry_places(missing[members], past_end=pairs.size)
         batches.append(PatternBatch(moments[members], missing[members], pairs, places))
     return batches
+
+
+def _entry_places(missing: Array, past_end: int) -> Array:
+    """`PatternBatch.places` for these patterns."""
+    rank = np.cumsum(missing, axis=1) - 1  # of each hole among its pattern's
+    high = np.maximum(rank[:, None], rank[:, :, None])
+    low = np.minimum(rank[:, None], rank[:, :, None])
+    pattern = np.arange(len(missing))[:, None, None]
+    places = (high * (high + 1) // 2 + low) * len(missing) + pattern
+    return np.where(missing[:, None] & missing[:, :, None], places, past_end)

@@ -81,8 +81,7 @@ def _sample_chunk(size: int, wild: list[tuple[int, float]], chunk: Chunk) -> _Sa
     ordered = np.sort(hashes)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     rows = np.flatnonzero(hashes <= distinct[:size][-1])
-    weights = np.ones(len(rows)) if chunk.weights is None else chunk.weights[rows]
-    return _Sample.of(hashes[rows], chunk.values[rows], weights, size)
+    return _Sample.of(hashes[rows], chunk.values[rows], chunk.row_weights[rows], size)
 
 
 def _hashes(values: Array) -> Array:

@@ -91,9 +91,9 @@ def weighted_chunks(values: Array, weights: Array | None) -> list[Chunk]:
     """Chunks of the rows of positive weight. A row of weight 0 must leave no trace in a fit."""
     chunks = []
     for rows in _slices(values):
-        chunk = Chunk(values[rows], None if weights is None else weights[rows])
+        chunk = Chunk(values, weights).take(rows)
         if chunk.weights is not None and not chunk.weights.all():
-            chunk = Chunk(chunk.values[chunk.weights > 0], chunk.weights[chunk.weights > 0])
+            chunk = chunk.take(chunk.weights > 0)
         if len(chunk.values):
             chunks.append(chunk)
     return chunks

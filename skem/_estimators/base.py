@@ -251,7 +251,7 @@ def own_columns(table: Table) -> list[Any]:
 
 
 def _chunk_totals(log_density: Callable[[Array], Array], chunk: Chunk) -> Totals:
-    weights = np.ones(len(chunk.values)) if chunk.weights is None else chunk.weights
+    weights = chunk.row_weights
     informative = ~np.isnan(chunk.values).all(axis=1)
     return Totals(
         float(log_density(chunk.values) @ weights), weights.sum(), weights[informative].sum()

@@ -124,12 +124,12 @@ def _complete_case(problem: NormalProblem) -> Attributes:
             "Use method='em', which uses every record."
         )
     group = groups[0]
-    covariance, ridge = _shrunk(problem, group, model.ridge), model.ridge
+    covariance, ridge = _shrunk(problem, group.scatter, group.weight - 1, model.ridge), model.ridge
     if not model.feasible(model.params_of(group.mean, covariance)):
         causes = diagnose(chunks, problem.units, covariance, LOWEST_FLOOR, certain=True)
         ridge = causes.ridge(group.weight)
         problem.report_singularity(causes, ridge, failed=not problem.automatic_ridge)
-        covariance = _shrunk(problem, group, ridge)
+        covariance = _shrunk(problem, group.scatter, group.weight - 1, ridge)
     params = model.params_of(group.mean, covariance)
     sampling = None
     if problem.wants_information:
@@ -138,8 +138,8 @@ def _complete_case(problem: NormalProblem) -> Attributes:
     return _without_iteration(problem, params, sampling, ridge)
 
 
-def _shrunk(problem: NormalProblem, group: Group, ridge: float) -> Array:
-    return (group.scatter + np.diag(ridge * problem.model.variances)) / (group.weight - 1 + ridge)
+def _shrunk(problem: NormalProblem, scatter: Array | float, divisor: float, ridge: float) -> Array:
+    return (scatter + np.diag(ridge * problem.model.variances)) / (divisor + ridge)
 
 
 def _sequential(problem: NormalProblem) -> Attributes:
@@ -161,8 +161,8 @@ def _sequential(problem: NormalProblem) -> Attributes:
     estimate = sequential.estimate(groups, size)
     _report_groups(groups, estimate.pilot_is_pooled, size)
     weight = model.census.weight
-    shrunk = weight * estimate.covariance + np.diag(model.ridge * model.variances)
-    covariance = _repaired(problem, shrunk / (weight + model.ridge), covered, estimate.pilot)
+    shrunk = _shrunk(problem, weight * estimate.covariance, weight, model.ridge)
+    covariance = _repaired(problem, shrunk, covered, estimate.pilot)
     unknown = np.full(model.n_params, False)
     if not covered.all():
         covariance, unknown = problem.fill_uncovered(covariance, covered)
@@ -220,7 +220,7 @@ def _averaging(problem: NormalProblem) -> Attributes:
         return _likelihood(problem, single_step=True)  # that step is then the average
     problem.check_known(np.full(problem.known.shape, True))
     (group,) = pattern_groups(problem.chunks, problem.units)
-    sample = _shrunk(problem, replace(group, weight=group.weight + 1), model.ridge)
+    sample = _shrunk(problem, group.scatter, group.weight, model.ridge)
     params = averaging.average(model.mean, model.covariance, scale, group.mean, sample)
     fitted = model.moments(params)[1]
     if not model.feasible(params):

@@ -14,10 +14,11 @@ def average(
     """The parameters for a complete standardised sample. Averages are taken in the user's units."""
     coefficients = mean.fit(sample_mean, np.diag(scale))
     miss = sample_mean - mean.vector(coefficients)
-    traces = covariance.traces(sample + np.outer(miss, miss))
+    target = sample + np.outer(miss, miss)
     if covariance.closed_form:
-        return np.concatenate([coefficients, covariance.start(sample + np.outer(miss, miss))])
-    return np.concatenate([coefficients, np.linalg.solve(_gram(covariance), traces)])
+        return np.concatenate([coefficients, covariance.start(target)])
+    entries = np.linalg.solve(_gram(covariance), covariance.traces(target))
+    return np.concatenate([coefficients, entries])
 
 
 def sampling_covariance(

@@ -50,9 +50,8 @@ def pattern_groups(chunks: Blocks, units: Units) -> list[Group]:
 
 
 def complete_rows(chunk: Chunk) -> list[Chunk]:
-    whole = ~np.isnan(chunk.values).any(axis=1)
-    weights = None if chunk.weights is None else chunk.weights[whole]
-    return [Chunk(chunk.values[whole], weights)] if whole.any() else []
+    whole = np.flatnonzero(~np.isnan(chunk.values).any(axis=1))
+    return [chunk.take(whole)] if len(whole) else []
 
 
 def _chunk_groups(units: Units, chunk: Chunk) -> _Groups:
@@ -62,7 +61,7 @@ def _chunk_groups(units: Units, chunk: Chunk) -> _Groups:
 def _each_group(units: Units, chunk: Chunk) -> Iterator[Group]:
     order, edges = group_patterns(np.isnan(chunk.values))
     values = (chunk.values[order] - units.centre) / units.scale
-    weights = np.ones(len(order)) if chunk.weights is None else chunk.weights[order]
+    weights = chunk.row_weights[order]
     for first, last in pairwise(edges):
         columns = np.flatnonzero(~np.isnan(values[first]))
         if len(columns) == 0:

@@ -46,13 +46,15 @@ def covered_pairs(groups: list[Group], size: int) -> Array:
 def estimate(groups: list[Group], size: int) -> Sequential:
     pilot, pooled = _pilot(groups, size)
     mean_pull, pull = np.zeros(size), np.zeros((size, size))
+    mean_information = np.zeros((size, size))
     for group in groups:
         inverse = np.linalg.inv(pilot[group.block])
+        mean_information[group.block] += group.weight * inverse
         mean_pull[group.columns] += group.weight * inverse @ group.mean
         if group.weight > 1:
             excess = group.scatter / (group.weight - 1) - pilot[group.block]
             pull[group.block] += group.weight / 2 * inverse @ excess @ inverse
-    sampling = _sampling_covariance(groups, pilot)
+    sampling = block_diagonal([np.linalg.inv(mean_information), _entry_covariance(groups, pilot)])
     change = np.nan_to_num(sampling) @ np.concatenate([mean_pull, vech(pull) * multiplicity(size)])
     return Sequential(change[:size], pilot + unvech(change[size:]), sampling, pilot, pooled)
 
@@ -68,20 +70,17 @@ def valid_completion(covariance: Array, covered: Array) -> Array | None:
     return covariance if valid else None
 
 
-def _sampling_covariance(groups: list[Group], pilot: Array) -> Array:
-    """The large-sample covariance of the means and entries (A3, A4)."""
+def _entry_covariance(groups: list[Group], pilot: Array) -> Array:
+    """The large-sample covariance of the entries (A4)."""
     size = len(pilot)
-    for_means = np.zeros((size, size))
-    for group in groups:
-        for_means[group.block] += group.weight * np.linalg.inv(pilot[group.block])
     covered = np.ix_(*[vech(covered_pairs(groups, size))] * 2)
     for_entries = np.full((n_entries(size),) * 2, np.nan)
     for_entries[covered] = np.linalg.inv(_entry_information(groups, pilot)[covered])
-    return block_diagonal([np.linalg.inv(for_means), for_entries])
+    return for_entries
 
 
 def complete_sample_covariance(covariance: Array, weight: float) -> Array:
-    """The same for one complete sample (A2), where it needs no inverse."""
+    """The large-sample covariance of the means and entries of one complete sample (A2)."""
     for_entries = congruence(covariance) * (2 / multiplicity(len(covariance)))
     return block_diagonal([covariance, for_entries]) / weight
 
