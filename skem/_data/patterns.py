@@ -83,7 +83,8 @@ def row_batches(values: Array, weights: Array | None, units: Units) -> list[tupl
         side = min(n_missing, n_columns - n_missing)
         most_rows = max(BATCH_CELLS // max(side**2, n_columns), 1)
         for rows in np.array_split(members, -(-len(members) // most_rows)):
-            block = _standardised(values, rows, units)
+            block = _centred(values, rows, units.centre)
+            block /= units.scale[:, None]
             index = np.empty((0, len(rows)), dtype=np.intp)
             if n_missing:
                 zero_holes(block)
@@ -112,7 +113,10 @@ def collapse(chunk: Chunk, units: Units) -> list[RowBatch | PatternBatch]:
     chosen = np.repeat(frequent, sizes)
     batches: list[RowBatch | PatternBatch] = []
     if frequent.any():
-        moments = _moments(chunk, order[chosen], sizes[frequent], units)
+        moments = _moments(chunk, order[chosen], sizes[frequent], units.centre)
+        # Scaling and zeroing the sums is quicker than doing so to the rows.
+        scale = np.append(units.scale, 1.0)
+        moments = zero_holes(moments / (scale[:, None] * scale))
         batches += _pattern_batches(moments, missing[order[edges[:-1][frequent]]])
     if not frequent.any():
         batches += informative_rows(chunk, units)
@@ -134,7 +138,7 @@ def group_patterns(missing: Array) -> tuple[Array, Array]:
         dtype=np.uint16,
     )
     order = np.lexsort(keys)
-    keys = keys[:, order]
+    keys = keys.take(order, axis=1)
     changes = np.flatnonzero((keys[:, 1:] != keys[:, :-1]).any(axis=0)) + 1
     return order, np.concatenate([[0], changes, [n_rows]])
 
@@ -145,32 +149,31 @@ def _holes_per_row(missing: Array) -> Array:
     return (missing.astype(np.float32) @ np.ones(missing.shape[1], np.float32)).astype(np.intp)
 
 
-def _standardised(values: Array, rows: Array, units: Units, extra: int = 0) -> Array:
+def _centred(values: Array, rows: Array, centre: Array, extra: int = 0) -> Array:
     """The given rows as columns, with room for `extra` more features."""
     n_columns = values.shape[1]
     block = np.empty((n_columns + extra, len(rows)))
     picked = values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
-    np.subtract(picked.T, units.centre[:, None], out=block[:n_columns])
-    block[:n_columns] /= units.scale[:, None]
+    np.subtract(picked.T, centre[:, None], out=block[:n_columns])
     return block
 
 
-def _moments(chunk: Chunk, rows: Array, sizes: Array, units: Units) -> Array:
-    """The sums of products for each run of `sizes` rows, gathered a cacheful at a time."""
+def _moments(chunk: Chunk, rows: Array, sizes: Array, centre: Array) -> Array:
+    """The sums of products for each run of `sizes` rows, NaN where its pattern has a hole."""
     width = chunk.values.shape[1] + 1
     moments = np.zeros((len(sizes), width, width))
-    pattern = np.repeat(np.arange(len(sizes)), sizes)
-    step = max(BATCH_CELLS // 2 // width, 256)
+    ends = np.cumsum(sizes)
+    step = max(BATCH_CELLS // 2 // width, 256)  # a cacheful at a time
     for start in range(0, len(rows), step):
-        here, owner = rows[start : start + step], pattern[start : start + step]
-        block = _standardised(chunk.values, here, units, extra=1)
+        here = rows[start : start + step]
+        block = _centred(chunk.values, here, centre, extra=1)
         block[-1] = 1.0
         if chunk.weights is not None:
             block *= np.sqrt(chunk.weights[here])
-        zero_holes(block)
-        edges = np.searchsorted(owner, np.arange(owner[0], owner[-1] + 2)).tolist()
+        low, high = np.searchsorted(ends, [start, start + len(here) - 1], side="right")
+        edges = [0, *(ends[low : high + 1] - start).tolist()]
         runs = [block[:, first:last] for first, last in pairwise(edges)]
-        moments[owner[0] : owner[-1] + 1] += [run @ run.T for run in runs]
+        moments[low : high + 1] += [run @ run.T for run in runs]
     return moments
 
 

@@ -1,7 +1,7 @@
 """What the loop needs from a model. Parameters are one flat vector."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,7 +24,8 @@ class Point:
     rounding: float  # how much of the objective may be rounding error
     score: Array | None = None  # the gradient of the objective
     penalty: float = 0.0  # what the objective holds beyond the log-likelihood
-    inverse_curvature: Array | None = None  # a diagonal guess at I_Y⁻¹, if better than I_X⁻¹
+    #: Multiplies a score by a guess at I_Y⁻¹, of any scale, that is better than I_X⁻¹.
+    inverse_curvature: Callable[[Array], Array] | None = None
 
     @cached_property
     def step(self) -> Array:

@@ -67,9 +67,9 @@ class Secant:
 
     def _first_guess(self, point: Point, score: Array, shares: list[float]) -> Array:
         """The guess at I_Y⁻¹ times what the pairs leave of the score, fitted to the last move."""
-        last, diagonal = self._pairs[-1], point.inverse_curvature
-        if diagonal is not None:
-            return diagonal * score * (last.curvature / (last.score_drop**2 @ diagonal))
+        last, guess = self._pairs[-1], point.inverse_curvature
+        if guess is not None:
+            return guess(score) * (last.curvature / (last.score_drop @ guess(last.score_drop)))
         drops = zip(shares, reversed(self._pairs), strict=True)
         step = point.step - sum(share * pair.step_drop for share, pair in drops)
         expected = float(last.score_drop @ last.step_drop)

@@ -114,21 +114,24 @@ class Conditional:
         return -(self.mahalanobis() + self.log_det + n_observed * LOG_2PI) / 2
 
     def scatter(self, weights: Array | None, deviations: Array | None = None) -> Array:
-        """The weighted sum of the expected (x - mean)(x - mean)', or of other `deviations`."""
+        """The weighted sum of (x - mean)(x - mean)' over completed rows or other `deviations`."""
         deviations = self.deviations if deviations is None else deviations
         if weights is not None:
             deviations = deviations * np.sqrt(weights)
-        scatter = deviations @ deviations.T
+        return deviations @ deviations.T
+
+    def summed_covariance(self, weights: Array | None) -> Array:
+        """The weighted sum of the rows' conditional covariances."""
+        size, n_rows = self.deviations.shape
         if self.batch.n_missing == 0:
-            return scatter
+            return np.zeros((size, size))
         inverse = self.packed_inverse if weights is None else self.packed_inverse * weights
-        summed = np.bincount(self._pairs.ravel(), inverse.ravel(), scatter.size)
-        summed = unvech(vech(summed.reshape(scatter.shape)))  # only the lower triangle was filled
+        summed = np.bincount(self._pairs.ravel(), inverse.ravel(), size * size)
+        summed = unvech(vech(summed.reshape(size, size)))  # only the lower triangle was filled
         if self.batch.lists_missing:
-            return scatter + summed
-        total = deviations.shape[1] if weights is None else weights.sum()
-        covariance = self.gaussian.covariance
-        return scatter + total * covariance - covariance @ summed @ covariance
+            return summed
+        total, covariance = n_rows if weights is None else weights.sum(), self.gaussian.covariance
+        return total * covariance - covariance @ summed @ covariance
 
     def covariances(self, whiten: bool) -> Array:
         """Each row's conditional covariance as a full matrix: (n, p, p), the batch axis first."""

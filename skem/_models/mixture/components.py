@@ -47,10 +47,10 @@ class Independent:
         return -(np.einsum("an,an->n", self.whitened, self.whitened) + constants) / 2
 
     def scatter(self, weights: Array, deviations: Array) -> Array:
-        scatter = deviations**2 @ weights
-        return (
-            scatter + self._variances * (self.holes @ weights) if self.batch.n_missing else scatter
-        )
+        return deviations**2 @ weights
+
+    def summed_covariance(self, weights: Array) -> Array | float:
+        return self._variances * (self.holes @ weights) if self.batch.n_missing else 0.0
 
     def draw(self, rng: np.random.Generator) -> Array:
         noise = np.sqrt(self._variances)[:, None] * rng.standard_normal(self.deviations.shape)

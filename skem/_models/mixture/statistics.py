@@ -37,7 +37,7 @@ def exact_statistics(components: Components, centres: Array, batch: RowBatch) ->
         if shift.any():
             deviations = deviations + shift[:, None]
         first.append(deviations @ mass)
-        second.append(view.scatter(mass, deviations))
+        second.append(view.scatter(mass, deviations) + view.summed_covariance(mass))
     objective = float(densities @ weights)
     return Statistics(shares @ weights, np.array(first), np.array(second), objective)
 

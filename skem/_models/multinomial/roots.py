@@ -5,6 +5,7 @@ slow directions that belong to single rare cells. Acceleration from recent steps
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class InRoots(Model):
             own = self._squares @ (self.inner.counts / np.maximum(expected.categories**2, 1e-250))
             curvature = 4 * squares * own + 2 * np.abs(point.score) + 1e-7 * expected.totals
             prior = 4 * self.inner.pseudo_count / np.maximum(squares, 1e-100)
-            guess = 1 / (curvature + prior + 1e-100)
+            guess = partial(np.multiply, 1 / (curvature + prior + 1e-100))
         mapped = np.sqrt(point.mapped) * np.sign(params)
         score = 2 * params * point.score
         return Point(params, mapped, point.objective, point.rounding, score, point.penalty, guess)

@@ -11,6 +11,7 @@ from skem._em.model import EPS, Information, Model, Point
 from skem._models.directions import Directions, single_term
 from skem._models.gaussian import LOG_2PI, Gaussian
 from skem._models.normal.covariance import CovarianceForm, Unstructured
+from skem._models.normal.curvature import InverseCurvature
 from skem._models.normal.mean import MeanForm
 from skem._models.normal.statistics import Census, Statistics, expected_statistics, missing_terms
 from skem._models.symmetric import (
@@ -100,6 +101,7 @@ class NormalModel(Model):
             4 * EPS * float(np.abs(products).sum() + abs(sums.log_det) + n_observed),
             np.concatenate(score),
             float(penalty),
+            self._inverse_curvature(gaussian, sums),
         )
 
     def information(self, params: Array) -> Information:
@@ -138,6 +140,14 @@ class NormalModel(Model):
         passing = 2e5 + 4e4 * side + min(by_patterns, by_rows)
         passing += 0 if self.exact_m_step else 2e5 + term
         self.set_costs(passing, passing + 6e5 + n_patterns * term, self.n_params)
+
+    def _inverse_curvature(self, gaussian: Gaussian, sums: Statistics) -> InverseCurvature | None:
+        free = self.mean.is_free and isinstance(self.covariance, Unstructured)
+        if not free or gaussian.n_solves > 1:
+            return None
+        weight = self.census.weight + self.ridge
+        observed = (self.census.pair_weights.diagonal() + self.ridge) / weight
+        return InverseCurvature(gaussian, sums.conditional / weight, observed)
 
     def _penalty(self, gaussian: Gaussian) -> float:
         """The log-likelihood of the ridge's rows, relative to their variances, so unit-free."""

@@ -22,6 +22,7 @@ class Statistics(NamedTuple):
 
     first: Array  # of the expected x - mean
     second: Array  # of the expected (x - mean)(x - mean)'
+    conditional: Array  # of the conditional covariance, which `second` includes
     log_det: float  # of log det Σ_oo
 
 
@@ -50,9 +51,9 @@ def expected_statistics(gaussian: Gaussian, block: Block) -> Statistics:
     if isinstance(block, PatternBatch):
         return _pattern_statistics(gaussian, block)
     rows, weights = Conditional(block, gaussian), block.row_weights
-    return Statistics(
-        rows.deviations @ weights, rows.scatter(block.weights), float(rows.log_det @ weights)
-    )
+    conditional = rows.summed_covariance(block.weights)
+    second = rows.scatter(block.weights) + conditional
+    return Statistics(rows.deviations @ weights, second, conditional, float(rows.log_det @ weights))
 
 
 def missing_terms(
@@ -112,10 +113,8 @@ def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Arra
     roots = stacks.inverse_roots(precision.take(block.pairs))
     covariances = np.append(stacks.inverses(roots), 0.0).take(block.places)
     centring = np.concatenate([np.eye(size), -gaussian.mean[:, None]], axis=1)
-    fill = covariances.reshape(-1, size) @ (gaussian.precision @ centring)
-    completion = np.subtract(
-        centring.T, fill.reshape(count, size, -1).transpose(0, 2, 1), order="C"
-    )
+    completion = (gaussian.precision @ centring).T.copy() @ covariances
+    np.subtract(centring.T.copy(), completion, out=completion)
     for _ in range(gaussian.n_solves - 1):
         completion -= completion @ gaussian.precision @ covariances
     return covariances, stacks.log_dets(roots) + gaussian.log_det, completion
@@ -125,8 +124,9 @@ def _pattern_statistics(gaussian: Gaussian, block: PatternBatch) -> Statistics:
     covariances, log_det, completion = _pattern_conditionals(gaussian, block)
     counts, sums, size = block.moments[:, -1, -1], block.moments @ completion, len(gaussian.mean)
     second = completion.reshape(-1, size).T @ sums.reshape(-1, size)
-    second += (counts @ covariances.reshape(len(counts), -1)).reshape(second.shape)
-    return Statistics(sums[:, -1].sum(axis=0), second, float(log_det @ counts))
+    conditional = (counts @ covariances.reshape(len(counts), -1)).reshape(second.shape)
+    first = sums[:, -1].sum(axis=0)
+    return Statistics(first, second + conditional, conditional, float(log_det @ counts))
 
 
 def _pattern_terms(gaussian: Gaussian, block: PatternBatch, whiten: bool) -> Terms:

@@ -1,0 +1,49 @@
+"""A guess at the inverse of the observed information that costs a few p x p products.
+
+With W = Σ_oo⁻¹ padded with zeros, a row's expected information is W for the mean and
+tr(W Δ W Δ) / 2 for a change Δ of the covariance. The EM step puts the precision in place of W, as
+if nothing were missing. Here the average W takes its place, and the sum over columns a of
+(1 - q_a) / q_a (W Δ W)_aa² / W_aa² allows for its spread, where q_a is the share observed. That is
+exact for independent columns whose holes are independent.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skem._models.gaussian import Gaussian
+from skem._models.symmetric import multiplicity, unvech, vech
+from skem._typing import Array
+
+# No direction is taken to keep less than this share of its information.
+_LEAST_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class InverseCurvature:
+    """For a free mean and an unstructured covariance, up to a constant factor."""
+
+    gaussian: Gaussian
+    conditional: Array  # the average conditional covariance of a row
+    observed: Array  # q
+
+    def __call__(self, score: Array) -> Array:
+        spread, correction = self._matrices
+        size = len(spread)
+        gradient = unvech(2 * score[size:] / multiplicity(size))
+        change = spread @ gradient @ spread
+        change.flat[:: size + 1] -= correction @ gradient.diagonal()
+        return np.concatenate([spread @ score[:size], vech(change)])
+
+    @cached_property
+    def _matrices(self) -> tuple[Array, Array]:
+        """The inverse of the average W, and Woodbury's term for the sum over columns."""
+        whitener = self.gaussian.whitener
+        lost, axes = np.linalg.eigh(whitener @ self.conditional @ whitener.T)
+        kept = np.sqrt(np.maximum(1 - lost, _LEAST_SHARE))
+        root, inverse_root = self.gaussian.root @ axes / kept, whitener.T @ axes * kept
+        average = inverse_root @ inverse_root.T
+        excess = np.sqrt(1 / np.clip(self.observed, _LEAST_SHARE, 1) - 1) / average.diagonal()
+        scale = excess[:, None] * excess
+        return root @ root.T, scale * np.linalg.inv(np.eye(len(kept)) + scale * average**2)
