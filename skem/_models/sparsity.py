@@ -2,14 +2,28 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from skem._typing import Array
 
+# For a smaller matrix, the overhead of a sparse product is most of its cost.
+_MOST_DENSE = 60_000
+
 
 def quickest(matrix: Any) -> Any:
-    """For a small matrix, the overhead of a sparse product is most of its cost."""
-    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 60_000 else matrix
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE else matrix
+
+
+def tally(rows: Array, columns: Array, amounts: Array, shape: tuple[int, int]) -> Any:
+    """The matrix that sums the amounts at their places. The three arrays broadcast together."""
+    places = rows * shape[1] + columns
+    spread = np.empty(places.shape)
+    spread[...] = amounts
+    size = shape[0] * shape[1]
+    if size <= max(_MOST_DENSE, 4 * places.size):
+        return np.bincount(places.ravel(), spread.ravel(), size).reshape(shape)
+    return sparse.coo_array((spread.ravel(), np.divmod(places.ravel(), shape[1])), shape).tocsr()
 
 
 def dense(matrix: Any) -> Array:

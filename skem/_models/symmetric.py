@@ -37,6 +37,14 @@ def _flat_entries(size: int) -> Array:
     return rows * size + columns
 
 
+@lru_cache(maxsize=64)
+def identity(size: int) -> Array:
+    """Shared, and so read-only."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def n_entries(size: int) -> int:
     return size * (size + 1) // 2
 

@@ -183,7 +183,7 @@ class TrialFit:
         def predict(groups: Groups) -> tuple[Array, Array, Array]:
             return (
                 groups.batch.groups,
-                groups.solve(solved.effects)[1],
+                groups.predictions(solved.effects),
                 groups.error_covariances(solved.phi),
             )
 

@@ -3,6 +3,9 @@
 For a record, W is the inverse of E on its observed traits, padded with zeros. For a group, A is the
 sum of its records' W, and C = (G⁻¹ + A)⁻¹ is the covariance of its effect given the fixed effects.
 Then V⁻¹ has the blocks δ W_r - W_r C W_s. Φ is (X' V⁻¹ X)⁻¹, and P is V⁻¹ - V⁻¹ X Φ X' V⁻¹.
+
+Records with the same holes share their W, so a pass works on the batch's tallies and visits no
+record. y is treated as one more column of X, the last.
 """
 
 from typing import NamedTuple
@@ -10,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skem._models import stacks
+from skem._models.symmetric import identity
 from skem._models.trial.batches import GroupBatch
 from skem._typing import Array
 
@@ -23,15 +27,13 @@ class Variances(NamedTuple):
 class Equations(NamedTuple):
     """A batch's share of the generalised least squares equations, for its own effects."""
 
-    effects: Array
-    matrix: Array  # X' V⁻¹ X
-    vector: Array  # X' V⁻¹ y
-    square: float  # y' V⁻¹ y
+    columns: Array
+    matrix: Array  # (X, y)' V⁻¹ (X, y)
     log_det: float  # of V
 
 
 class Gradients(NamedTuple):
-    """Twice the derivatives of the log-likelihood."""
+    """Twice the derivatives of the log-likelihood, once they are made symmetric."""
 
     genetic: Array
     genetic_by_size: Array  # the same, with each group weighted by its number of records
@@ -42,101 +44,97 @@ def flip(stack: Array) -> Array:
     return stack.swapaxes(-1, -2)
 
 
+def times(stack: Array, matrix: Array) -> Array:
+    """As `stack @ matrix`, in one product."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+def restricted_to(matrix: Array, places: Array) -> Array:
+    return matrix if len(places) == len(matrix) else matrix[places[:, None], places]
+
+
 class Groups:
     def __init__(self, batch: GroupBatch, variances: Variances) -> None:
-        self.batch, self.t = batch, batch.values.shape[2]
-        self.W = variances.inverses[batch.patterns]
-        self.A = self.summed(self.W)
-        t, root = self.t, variances.root
-        halfway = (root @ self.A.reshape(-1, t * t).T.reshape(t, -1)).reshape(t, t, -1)
-        whiteners = stacks.inverse_roots(stacks.pack(root @ halfway + np.eye(t)[:, :, None]))
+        (m, n, t), tallies, root = batch.values.shape, batch.tallies, variances.root
+        self.batch, self.t, self.q = batch, t, len(batch.effects) // t
+        #: For each of the batch's patterns.
+        self.W = variances.inverses.take(tallies.patterns, axis=0)
+        self._flat = self.W.reshape(-1, t * t)
+        self.A = (tallies.by_group @ self._flat).reshape(m, t, t)
+        halfway = (root @ self.A.reshape(m, -1).T.reshape(t, -1)).reshape(t, t, m)
+        whiteners = stacks.inverse_roots(stacks.pack(root @ halfway + identity(t)[:, :, None]))
         #: T, with C = T' T, from the inverse root of I + S A S.
-        self.T = (whiteners.transpose(2, 0, 1).reshape(-1, t) @ root).reshape(-1, t, t)
-        self.C = np.ascontiguousarray(flip(self.T)) @ self.T  # a view would go to a slower routine
-        own = (batch.weights * variances.log_dets[batch.patterns]).sum()
+        self.T = (whiteners.transpose(2, 0, 1).reshape(-1, t) @ root).reshape(m, t, t)
+        self.C = flip(self.T).copy() @ self.T  # a view would go to a slower routine
+        own = tallies.by_pattern @ variances.log_dets.take(tallies.patterns)
         self.log_det = float(own + stacks.log_dets(whiteners).sum())
+        self._weighted = tallies.values @ self.W.reshape(-1, t)
+        # With many more levels than a group has records, these are too large to keep.
+        self._couplings: Array | None = None
+        if self.q <= 2 * n:
+            self._couplings = self.couplings()
 
     @property
     def size(self) -> int:
         return self.batch.size
 
-    def summed(self, by_record: Array) -> Array:
-        """The weighted sum over each group's records."""
-        m, n = self.batch.weights.shape
-        total = self.batch.weights[:, None, :] @ by_record.reshape(m, n, -1)
-        return total.reshape(m, *by_record.shape[2:])
-
     def couplings(self) -> Array:
-        """B (m, t, effects): the sum of W_r X_r over each group's records. Too large to keep."""
-        sums = self.batch.by_group_level @ self.W.reshape(-1, self.t**2)
-        return np.ascontiguousarray(flip(sums.reshape(len(self.A), -1, self.t)))
+        """B (m, t, effects + 1): the sum of W_r (X_r, y_r) over each group's records."""
+        if self._couplings is not None:
+            return self._couplings
+        m, t = len(self.A), self.t
+        couplings = np.empty((m, t, self.q * t + 1))
+        sums = self.batch.tallies.by_group_level @ self._flat
+        couplings[:, :, :-1], couplings[:, :, -1] = flip(sums.reshape(m, -1, t)), self._weighted[:m]
+        return couplings
 
     def equations(self) -> Equations:
-        batch, t = self.batch, self.t
-        q = len(batch.effects) // t
-        weighted = self._times_w(batch.values)
-        reduced = (self.T @ self.couplings()).reshape(-1, q * t)
-        totals = (self.T @ self.summed(weighted)[:, :, None]).ravel()
-        pairs = (batch.by_level_pair @ self.W.reshape(-1, t * t)).reshape(q, q, t, t)
-        by_level = (batch.by_group_level @ weighted.reshape(-1, t)).reshape(-1, q * t).sum(axis=0)
-        return Equations(
-            batch.effects,
-            pairs.transpose(0, 2, 1, 3).reshape(q * t, q * t) - reduced.T @ reduced,
-            by_level - totals @ reduced,
-            float(self.summed(weighted * batch.values).sum() - totals @ totals),
-            self.log_det,
-        )
+        tallies, t, q = self.batch.tallies, self.t, self.q
+        matrix = np.empty((q * t + 1, q * t + 1))
+        pairs = (tallies.by_level_pair @ self._flat).reshape(q, q, t, t)
+        matrix[:-1, :-1] = pairs.transpose(0, 2, 1, 3).reshape(q * t, q * t)
+        matrix[-1, :-1] = matrix[:-1, -1] = self._weighted[-q:].ravel()
+        matrix[-1, -1] = tallies.squares.ravel() @ self.W.ravel()
+        reduced = (self.T @ self.couplings()).reshape(-1, len(matrix))
+        matrix -= reduced.T @ reduced
+        return Equations(self.batch.columns, matrix, self.log_det)
 
-    def solve(self, effects: Array) -> tuple[Array, Array, Array]:
-        """The residuals y - X β, the groups' predicted effects, and P y."""
-        fixed = effects[self.batch.effects].reshape(-1, self.t)[self.batch.levels].sum(axis=2)
-        residuals = self.batch.values - fixed
-        predictions = np.einsum("mab,mb->ma", self.C, self.summed(self._times_w(residuals)))
-        return residuals, predictions, self._times_w(residuals - predictions[:, None])
-
-    def local(self, phi: Array) -> Array:
-        effects = self.batch.effects
-        return phi if len(effects) == len(phi) else phi[np.ix_(effects, effects)]
+    def predictions(self, effects: Array) -> Array:
+        """Of the groups' effects."""
+        sums = times(self.couplings(), np.append(-effects[self.batch.effects], 1.0)[:, None])
+        return (self.C @ sums)[:, :, 0]
 
     def error_covariances(self, phi: Array) -> Array:
-        """Of each group's predicted effect, allowing for the estimated fixed effects."""
-        return self.C + self.C @ self._through_phi(phi)[1] @ self.C
+        """Of those predictions, allowing for the estimated fixed effects."""
+        shrunk = self.C @ self.couplings()[:, :, :-1]
+        return self.C + times(shrunk, restricted_to(phi, self.batch.effects)) @ flip(shrunk)
 
-    def gradients(self, effects: Array, phi: Array | None) -> Gradients:
-        """`phi` is None for maximum likelihood, which takes the fixed effects as known."""
-        t, A, C, W = self.t, self.A, self.C, self.W
-        projected = self.solve(effects)[2]
-        totals, rest = self.summed(projected), np.eye(t) - A @ C
-        genetic = totals[:, :, None] * totals[:, None, :] - rest @ A
-        spread = C[:, None]  # of each record's fitted value
-        if phi is not None:
-            b_phi, omega = self._through_phi(phi)
-            genetic += rest @ omega @ flip(rest)
-            spread = (C + C @ omega @ C)[:, None] + self._fixed_spread(phi, C @ b_phi)
-        weights = self.batch.weights
-        weighted = (W * weights[:, :, None, None]).reshape(-1, t)
-        residual = weighted.T @ (spread @ W).reshape(-1, t) - A.sum(axis=0)
-        residual += (projected * weights[:, :, None]).reshape(-1, t).T @ projected.reshape(-1, t)
-        by_size = np.tensordot(weights.sum(axis=1), genetic, 1)
-        return Gradients(genetic.sum(axis=0), by_size, (residual + residual.T) / 2)
+    def gradients(self, moments: Array) -> Gradients:
+        """`moments` is the expected v v' for v = (-β, 1). REML adds Φ to it, and ML does not."""
+        A, C, W, t = self.A, self.C, self.W, self.t
+        moments, couplings = restricted_to(moments, self.batch.columns), self.couplings()
+        # From B v, C gives a group's effect u, and the rest its sum of V⁻¹ (y - X β).
+        rest = identity(t) - A @ C
+        both = np.concatenate([C, rest], axis=1)
+        crossed = both @ times(couplings, moments)
+        squares = crossed @ flip(both @ couplings)
+        genetic = (squares[:, t:, t:] - rest @ A).reshape(len(A), -1)
+        scatter = self._scatter(C + squares[:, :t, :t], crossed[:, :t], moments)
+        residual = W.reshape(-1, t).T @ (scatter @ W).reshape(-1, t)
+        residual -= (self.batch.tallies.by_pattern @ self._flat).reshape(t, t)
+        by_size = self.batch.group_weights @ genetic
+        return Gradients(genetic.sum(axis=0).reshape(t, t), by_size.reshape(t, t), residual)
 
-    def _fixed_spread(self, phi: Array, c_b_phi: Array) -> Array:
-        """X Φ X' - 2 X Φ B' C for each record. Only its symmetric part counts."""
-        t, levels = self.t, self.batch.levels
-        q = len(self.batch.effects) // t
-        pairs = self.local(phi).reshape(q, t, q, t).transpose(0, 2, 1, 3).reshape(q * q, t * t)
-        crossed = flip(c_b_phi).reshape(-1, t * t)
-        weighted = self.batch.by_level_pair.T @ pairs - 2 * (self.batch.by_group_level.T @ crossed)
-        weights = self.batch.weights.reshape(-1, 1)
-        return (weighted / np.where(weights > 0, weights, 1)).reshape(*levels.shape[:2], t, t)
+    def _scatter(self, squares: Array, crossed: Array, moments: Array) -> Array:
+        """Each pattern's expected sum of e e', for e = y - X β - u. Only its symmetric part counts.
 
-    def _through_phi(self, phi: Array) -> tuple[Array, Array]:
-        """B Φ and B Φ B' for each group."""
-        couplings = self.couplings()
-        b_phi = (couplings.reshape(-1, couplings.shape[2]) @ self.local(phi)).reshape(
-            couplings.shape
-        )
-        return b_phi, b_phi @ flip(couplings)
-
-    def _times_w(self, vectors: Array) -> Array:
-        return np.einsum("mnab,mnb->mna", self.W, vectors)
+        The arguments are the expected u u', u v' and v v'. Each product has a tally that sums it.
+        """
+        tallies, m, t, q = self.batch.tallies, len(squares), self.t, self.q
+        pairs = moments[:-1, :-1].reshape(q, t, q, t).transpose(0, 2, 1, 3)
+        scatter = tallies.by_group.T @ squares.reshape(m, -1)
+        scatter += tallies.by_level_pair.T @ pairs.reshape(q * q, -1)
+        means = np.concatenate([crossed[:, :, -1], -moments[-1, :-1].reshape(q, t)])
+        mixed = tallies.by_group_level.T @ flip(crossed[:, :, :-1]).reshape(m * q, -1)
+        mixed += (tallies.values.T @ means).reshape(mixed.shape)
+        return tallies.squares + (scatter - 2 * mixed).reshape(-1, t, t)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skem._models.symmetric import entries, multiplicity
-from skem._models.trial.groups import Groups, flip
+from skem._models.trial.groups import Groups, flip, restricted_to
 from skem._typing import Array
 
 _SLICE_CELLS = 2**19
@@ -29,19 +29,21 @@ class Share(NamedTuple):
 
 
 def batch_share(effects: Array, phi: Array, restricted: bool, groups: Groups) -> Share:
-    weights, columns = groups.batch.weights, _columns(groups, effects)
-    totals = groups.summed(columns)
+    weights, inverses = groups.batch.weights, groups.W.take(groups.batch.patterns, axis=0)
+    columns = _columns(groups, inverses, effects)
+    totals = _summed(weights, columns)
     rooted = columns * np.sqrt(weights)[:, :, None, None]
     forms = np.concatenate([_forms(totals, restricted), _forms(rooted, restricted)])
     factors = columns[..., :1]
     if restricted:  # with F F' = P y y' P + H Φ H'
-        local = groups.local(phi)
+        local = restricted_to(phi, groups.batch.effects)
         kept = np.flatnonzero(local.diagonal())
         root = np.zeros((len(local) + 1, len(kept) + 1))
         root[0, 0], root[1 + kept, 1:] = 1.0, np.linalg.cholesky(local[np.ix_(kept, kept)])
         factors = (columns.reshape(-1, len(root)) @ root).reshape(*columns.shape[:3], -1)
     matrices = forms[:, 1:, 1:] if restricted else None
-    return Share(groups.batch.effects, _direct(groups, factors), forms[:, 0, 1:], matrices)
+    direct = _direct(groups, inverses, factors)
+    return Share(groups.batch.effects, direct, forms[:, 0, 1:], matrices)
 
 
 def combine(direct: Array, vectors: Array, matrices: Array | None, phi: Array) -> Array:
@@ -57,17 +59,25 @@ def combine(direct: Array, vectors: Array, matrices: Array | None, phi: Array) -
     return (information + information.T) / 2
 
 
-def _columns(groups: Groups, effects: Array) -> Array:
-    """(m, n, t, 1 + effects): each record's rows of P y and of H."""
+def _summed(weights: Array, by_record: Array) -> Array:
+    """The weighted sum over each group's records."""
+    total = weights[:, None, :] @ by_record.reshape(*weights.shape, -1)
+    return total.reshape(len(weights), *by_record.shape[2:])
+
+
+def _columns(groups: Groups, W: Array, effects: Array) -> Array:
+    """(m, n, t, 1 + effects): each record's rows of P y and of H. W is by record from here on."""
     batch, (m, n, t) = groups.batch, groups.batch.values.shape
     columns = np.empty((m, n, t, 1 + len(batch.effects)))
-    columns[..., 0] = groups.solve(effects)[2]
-    shrunk = -groups.C @ groups.couplings()
-    columns[..., 1:] = (groups.W.reshape(m, n * t, t) @ shrunk).reshape(m, n, t, -1)
+    fixed = effects[batch.effects].reshape(-1, t)[batch.levels].sum(axis=2)
+    residuals = batch.values - fixed - groups.predictions(effects)[:, None]
+    columns[..., 0] = np.einsum("mnab,mnb->mna", W, residuals)
+    shrunk = -groups.C @ groups.couplings()[:, :, :-1]
+    columns[..., 1:] = (W.reshape(m, n * t, t) @ shrunk).reshape(m, n, t, -1)
     by_record = columns.reshape(m * n, t, -1)
     for levels in batch.levels.reshape(m * n, -1).T:
         places = 1 + levels[:, None] * t + np.arange(t)
-        by_record[np.arange(m * n)[:, None], :, places] += groups.W.reshape(-1, t, t)
+        by_record[np.arange(m * n)[:, None], :, places] += W.reshape(-1, t, t)
     return columns
 
 
@@ -94,23 +104,23 @@ def _traces(left: Array, right: Array) -> Array:
     return _by_entry(_by_entry(products.transpose(3, 0, 1, 2)).transpose(1, 2, 0)).T
 
 
-def _direct(groups: Groups, factors: Array) -> Array:
-    A, C, W = groups.A, groups.C, groups.W
+def _direct(groups: Groups, W: Array, factors: Array) -> Array:
+    A, C, weights = groups.A, groups.C, groups.batch.weights
     m, n, t, _ = factors.shape
-    totals, weighted = groups.summed(factors), W * groups.batch.weights[:, :, None, None]
+    totals, weighted = _summed(weights, factors), W * weights[:, :, None, None]
     rest = np.eye(t) - A @ C
     between = rest @ A
     genetic = _traces(between, totals @ flip(totals) - between / 2)
     shared = (factors.reshape(m, n * t, -1) @ flip(totals)).reshape(W.shape)
     cross = _traces(rest[:, None] @ weighted, shared - W @ flip(rest)[:, None] / 2)
     residual = _traces(weighted, factors @ flip(factors) - W / 2 + W @ C[:, None] @ W)
-    return np.block([[genetic, cross], [cross.T, residual - _within_groups(groups, factors)]])
+    return np.block([[genetic, cross], [cross.T, residual - _within_groups(groups, W, factors)]])
 
 
-def _within_groups(groups: Groups, factors: Array) -> Array:
+def _within_groups(groups: Groups, W: Array, factors: Array) -> Array:
     """The part of the block for E that joins different records of one group."""
     m, n, t, width = factors.shape
-    reduced = groups.T[:, None] @ groups.W
+    reduced = groups.T[:, None] @ W
     left = (reduced * groups.batch.weights[:, :, None, None]).transpose(0, 3, 2, 1)
     step = max(_SLICE_CELLS // (t**3 * (width + t)), 1)
     total = np.zeros((len(multiplicity(t)),) * 2)

@@ -80,6 +80,7 @@ class TrialModel(Model):
             solving = len(kept) ** 3 / 20
             passing += 3e5 + solving
             self.set_costs(passing, informing + 4 * self.n_params * solving, self.n_params)
+        self._estimated = np.ix_(kept, kept)
         self._solved: tuple[Array, Solved] | None = None
         self._observed: tuple[Array, Array] | None = None
 
@@ -172,7 +173,7 @@ class TrialModel(Model):
         (m, n, t), width = batch.values.shape, len(batch.effects) + 1
         passing = 4e5 + m * n * (300 + 25 * t * t) + m * t * width * (15 + width / 8)
         informing = 1e6 + passing + m * n * t * width * (10 + t * width / 30) + 4 * m * t**3 * width
-        cells = (batch.weights * self.masks.sum(axis=1)[batch.patterns]).sum()
+        cells = batch.tallies.by_pattern @ self.masks[batch.tallies.patterns].sum(axis=1)
         return m, batch.weights.sum(), cells, passing, informing
 
     def _z_moments(self, root: Array, gradients: Gradients) -> Array:
@@ -180,25 +181,27 @@ class TrialModel(Model):
         return self.n_records * np.eye(self.t) + root @ gradients.genetic_by_size @ root
 
     def _solve(self, variances: Variances) -> Solved:
-        size, kept = len(self.kept), np.flatnonzero(self.kept)
-        matrix, vector, square, log_det = np.zeros((size, size)), np.zeros(size), 0.0, 0.0
+        size = len(self.kept)
+        matrix, log_det = np.zeros((size + 1, size + 1)), 0.0
         groups = self.batches.split(lambda batch: [Groups(batch, variances)])
         for part in groups.map(Groups.equations):
-            matrix[np.ix_(part.effects, part.effects)] += part.matrix
-            vector[part.effects] += part.vector
-            square, log_det = square + part.square, log_det + part.log_det
-        normal = Gaussian.of(vector[kept], matrix[np.ix_(kept, kept)])
-        phi = np.zeros((size, size))
-        phi[np.ix_(kept, kept)] = normal.precision
+            whole = len(part.columns) == len(matrix)
+            matrix[... if whole else (part.columns[:, None], part.columns)] += part.matrix
+            log_det += part.log_det
+        normal = Gaussian.of(np.empty(0), matrix[self._estimated])
+        moments = np.zeros(matrix.shape)
+        moments[self._estimated] = normal.precision
+        phi, vector = moments[:-1, :-1], matrix[-1, :-1]
         effects = phi @ vector
-        deviance = self.n_cells * LOG_2PI + log_det + square - effects @ vector
+        deviance = self.n_cells * LOG_2PI + log_det + matrix[-1, -1] - effects @ vector
+        signed = np.append(-effects, 1.0)
+        moments = signed[:, None] * signed + (moments if self.restricted else 0.0)
         if self.restricted:
-            deviance += normal.log_det - len(kept) * LOG_2PI
-        uncertain = phi if self.restricted else None
-        gradients = groups.sum(lambda batch: batch.gradients(effects, uncertain))
+            deviance += normal.log_det - len(normal.precision) * LOG_2PI
+        sums = np.array(groups.sum(lambda batch: batch.gradients(moments)))
         sharpest = np.einsum("paa->p", variances.inverses).max()
         rounding = 8 * EPS * (abs(deviance) + self.n_records * sharpest)
-        return Solved(groups, effects, phi, -deviance / 2, rounding, gradients)
+        return Solved(groups, effects, phi, -deviance / 2, rounding, Gradients(*symmetrised(sums)))
 
     def _observe(self, solved: Solved) -> Array:
         count, size = self.n_params, len(self.kept)
