@@ -1,6 +1,6 @@
 """The default accelerator: Louis's matrices where they pay, and recent steps where they do not."""
 
-import numpy as np
+import math
 
 from skem._em.anderson import Anderson
 from skem._em.model import Point
@@ -31,7 +31,7 @@ class Aitken:
             self._recent = (
                 Anderson(self._probe)
                 if point.score is None
-                else Secant(self._probe, self._progress.previous)
+                else Secant(self._probe, self._progress.previous, len(point.params))
             )
             self._first_pass = self._probe.n_passes
         self._by_matrices = self._by_matrices or self._matrices_pay(point)
@@ -41,7 +41,8 @@ class Aitken:
 
     def _matrices_pay(self, point: Point) -> bool:
         # Conjugate directions need about 1 / sqrt(1 - λ) passes for every two digits.
-        digits = np.log10(max(self._progress.next_gain(point) / self._progress.gap / 1e-8, 1.0))
-        ahead = digits / 2 / np.sqrt(self._progress.gap)
+        gap = self._progress.gap
+        digits = math.log10(max(self._progress.next_gain(point) / gap / 1e-8, 1.0))
+        ahead = digits / 2 / math.sqrt(gap)
         spent = self._probe.n_passes - self._first_pass
         return bool(ahead > self._budget or spent > 2 * self._budget)

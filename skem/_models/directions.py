@@ -10,12 +10,11 @@ For the missing one, C is the conditional covariance of y, f = Σ ŷ and N = Σ 
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skem._models.symmetric import entries, multiplicity, positions, vech
+from skem._models.symmetric import entries, multiplicity, positions, sandwich_form, vech
 from skem._typing import Array
 
 
@@ -56,10 +55,7 @@ class AllEntries:
         rows, columns = entries(size)
         first, second = total[:, 1 : size + 1], total[:, size + 1 :]
         cross = (first[places[:, rows], columns] + first[places[:, columns], rows]) * half
-        # tr(G C H N) has four products of an entry of C and one of N, which pair up.
-        second = second + second.T
-        straight, crossed = _shuffles(size)
-        inner = (second.take(straight) + second.take(crossed)) * np.outer(half, half)
+        inner = sandwich_form(second) * (half[:, None] * half)
         return _joined(total[places, 0], cross, inner)
 
 
@@ -108,14 +104,3 @@ def _joined(means: Array, cross: Array, inner: Array) -> Array:
     joined[:size, :size], joined[size:, size:] = means, inner
     joined[:size, size:], joined[size:, :size] = cross, cross.T
     return joined
-
-
-@lru_cache(maxsize=2)
-def _shuffles(size: int) -> tuple[Array, Array]:
-    """For entries (a, b) and (c, d), the flat places of [ac, bd] and of [ad, bc]."""
-    rows, columns = entries(size)
-    by_row, by_column = positions(size)[rows], positions(size)[columns]
-    return (
-        by_row[:, rows] * len(rows) + by_column[:, columns],
-        by_row[:, columns] * len(rows) + by_column[:, rows],
-    )

@@ -9,6 +9,9 @@ import numpy as np
 from skem._models.symmetric import entries, factorise, n_entries, positions
 from skem._typing import Array
 
+# For fewer matrices than this, LAPACK is quicker than the loop.
+_FEW = 24
+
 
 def pack(stack: Array) -> Array:
     return stack[entries(len(stack))]
@@ -21,7 +24,7 @@ def unpack(packed: Array) -> Array:
 def inverse_roots(packed: Array) -> Array:
     """(m, m, n): L⁻¹, where L L' is each matrix."""
     size, count = _order(packed), packed.shape[1]
-    if size > 24 or (size > 1 and count < 24):
+    if size > 24 or (size > 1 and count < _FEW):
         matrices = unpack(packed).transpose(2, 0, 1)
         roots = factorise(matrices)[1] if size > 24 else np.linalg.inv(np.linalg.cholesky(matrices))
         return np.ascontiguousarray(roots.transpose(1, 2, 0))
@@ -36,6 +39,15 @@ def inverse_roots(packed: Array) -> Array:
         row *= -inverse[j, j]
         np.einsum("an,abn->bn", row, corner, out=inverse[j, :j])
     return inverse
+
+
+def whiten(matrices: Array) -> tuple[Array, Array]:
+    """L⁻¹ and the log determinant of each of the matrices (n, m, m), with the batch axis first."""
+    if len(matrices) >= _FEW:
+        roots = inverse_roots(pack(matrices.transpose(1, 2, 0)))
+        return np.ascontiguousarray(roots.transpose(2, 0, 1)), log_dets(roots)
+    roots = np.linalg.cholesky(matrices)
+    return np.linalg.inv(roots), 2 * np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
 
 
 def log_dets(roots: Array) -> Array:

@@ -74,6 +74,27 @@ def congruence(factor: Array) -> Array:
     return products
 
 
+def sandwich_form(products: Array) -> Array:
+    """From vech(C) vech(N)', or a sum of such, to C_ac N_bd + C_ad N_bc + C_bc N_ad + C_bd N_ac.
+
+    Rows are the entries (a, b) and columns (c, d). Off the diagonal, that is tr(G_ab C G_cd N).
+    """
+    straight, crossed = _shuffles(int((2 * len(products)) ** 0.5))
+    products = products + products.T
+    return products.take(straight) + products.take(crossed)
+
+
+@lru_cache(maxsize=2)
+def _shuffles(size: int) -> tuple[Array, Array]:
+    """For entries (a, b) and (c, d), the flat places of [ac, bd] and of [ad, bc]."""
+    rows, columns = entries(size)
+    by_row, by_column = positions(size)[rows], positions(size)[columns]
+    return (
+        by_row[:, rows] * len(rows) + by_column[:, columns],
+        by_row[:, columns] * len(rows) + by_column[:, rows],
+    )
+
+
 def outer_entries(features: Array, out: Array) -> Array:
     """Write vech(x x') of each column x of `features` (p, n) to `out` (p (p + 1) / 2, n)."""
     for row in range(len(features)):

@@ -23,7 +23,7 @@ from skem._models.gaussian import LOG_2PI
 from skem._models.trial.batches import batched
 from skem._models.trial.design import incidence
 from skem._models.trial.groups import Groups
-from skem._models.trial.model import root_of, variances_of
+from skem._models.trial.model import observed_pairs, root_of, variances_of
 from skem._typing import Array
 
 
@@ -192,7 +192,9 @@ class VarianceComponentsEM(EMEstimator):
 
     def _columns(self, X: Any, reset: bool) -> tuple[list[Any], list[pd.Series]]:
         labels, columns = mixed_columns(X)
-        self._check_columns(named_header(labels), labels, reset)
+        self._check_columns(
+            X if isinstance(X, pd.DataFrame) else named_header(labels), labels, reset
+        )
         return labels, columns
 
     def _records(self, X: Any, sample_weight: Any = None) -> Records:
@@ -232,7 +234,7 @@ class VarianceComponentsEM(EMEstimator):
         with Threads(self.n_threads) as threads:
             no_levels = stacked_levels([], [], len(residuals))
             blocks, masks = batched(residuals, records.weights, records.groups, no_levels, threads)
-            variances = variances_of(root, self.residual_covariance_ / units, masks)
+            variances = variances_of(root, self.residual_covariance_ / units, observed_pairs(masks))
             parts = blocks.map(lambda batch: Groups(batch, variances).equations())
             deviance = sum(part.matrix[-1, -1] + part.log_det for part in parts)
         deviance += records.weights @ observed @ (LOG_2PI + 2 * np.log(scale))

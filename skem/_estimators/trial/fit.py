@@ -19,6 +19,7 @@ from skem._models.trial.batches import batched
 from skem._models.trial.design import trait_design
 from skem._models.trial.groups import Groups
 from skem._models.trial.model import TrialModel, root_of
+from skem._models.trial.start import moment_estimates
 from skem._typing import Array
 from skem._warnings import BoundaryWarning, IdentifiabilityWarning, warn
 
@@ -49,10 +50,10 @@ class TrialFit:
         # The model sees what least squares leaves, so large site effects cost it no digits.
         self.first_effects = np.column_stack([design.effects for design in self.designs])
         self.residuals = values - self.first_effects[levels].sum(axis=1)
-        self.scale = np.sqrt(weights @ np.nan_to_num(self.residuals) ** 2 / self.columns.count)
+        self.scale = np.sqrt(weights @ np.fmax(self.residuals**2, 0) / self.columns.count)
         self._check_variation()
         self.residuals /= self.scale
-        kept = np.column_stack([np.isin(np.arange(sum(sizes)), d.kept) for d in self.designs])
+        kept = np.transpose([design.kept for design in self.designs])
         blocks, masks = batched(self.residuals, weights, records.groups, levels, fitting.threads)
         self.model = TrialModel(blocks, masks, kept.ravel(), restricted)
         self.offset = -float(
@@ -94,14 +95,10 @@ class TrialFit:
         self._report_boundary(genetic, rank)
         return fitted | self._errors(result, fitted) if self.wants_information else fitted
 
-    def _group_sums(self, values: Array) -> Array:
-        records = self.records
-        sums = np.zeros((len(records.group_labels), values.shape[1]))
-        np.add.at(sums, records.groups, values * records.weights[:, None])
-        return sums
-
     def _check_replication(self) -> Array:
-        self.counts = counts = self._group_sums(~np.isnan(self.records.values))
+        records = self.records
+        seen = ~np.isnan(records.values.T) * records.weights
+        self.counts = counts = np.transpose([np.bincount(records.groups, row) for row in seen])
         lonely = np.flatnonzero((counts > 0).sum(axis=0) < 2)
         if len(lonely):
             raise ValueError(
@@ -145,12 +142,8 @@ class TrialFit:
             start = self.model.join(root, previous["residual_covariance_"] / units)
             if self.model.feasible(start):
                 return start, True
-        sums, counts = self._group_sums(np.nan_to_num(self.residuals)), self.counts
-        between = (sums**2 / np.where(counts > 0, counts, 1)).sum(axis=0)
-        degrees = self.columns.count - (counts > 0).sum(axis=0)
-        within = (self.columns.count - between) / np.maximum(degrees, 1e-9)
-        within = np.where(degrees >= 1, np.clip(within, 1e-4, 0.9), 0.5)
-        return self.model.join(np.diag(np.sqrt(1 - within)), np.diag(within)), False
+        factor, residual = moment_estimates(self.model.batches, self.model.masks)
+        return self.model.join(root_of(factor), residual), False
 
     def _refuse_singular(self, residual: Array) -> None:
         values, vectors = np.linalg.eigh(np.nan_to_num(residual))

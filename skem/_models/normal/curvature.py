@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skem._models.gaussian import Gaussian
-from skem._models.symmetric import multiplicity, unvech, vech
+from skem._models.symmetric import identity, multiplicity, unvech, vech
 from skem._typing import Array
 
 # No direction is taken to keep less than this share of its information.
@@ -26,7 +27,7 @@ class InverseCurvature:
 
     gaussian: Gaussian
     conditional: Array  # the average conditional covariance of a row
-    observed: Array  # q
+    excess: Array
 
     def __call__(self, score: Array) -> Array:
         spread, correction = self._matrices
@@ -39,11 +40,18 @@ class InverseCurvature:
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         """The inverse of the average W, and Woodbury's term for the sum over columns."""
-        whitener = self.gaussian.whitener
-        lost, axes = np.linalg.eigh(whitener @ self.conditional @ whitener.T)
-        kept = np.sqrt(np.maximum(1 - lost, _LEAST_SHARE))
-        root, inverse_root = self.gaussian.root @ axes / kept, whitener.T @ axes * kept
-        average = inverse_root @ inverse_root.T
-        excess = np.sqrt(1 / np.clip(self.observed, _LEAST_SHARE, 1) - 1) / average.diagonal()
-        scale = excess[:, None] * excess
-        return root @ root.T, scale * np.linalg.inv(np.eye(len(kept)) + scale * average**2)
+        gaussian = self.gaussian
+        explained = gaussian.covariance - (1 - _LEAST_SHARE) * self.conditional
+        root = lapack.dpotrf(explained, lower=True)[0]
+        half = gaussian.precision @ root
+        average = half @ half.T
+        scale = self.excess / (average.diagonal()[:, None] * average.diagonal())
+        inner = lapack.dposv(identity(len(root)) + scale * average**2, identity(len(root)))[1]
+        half = lapack.dtrtrs(root, gaussian.covariance, lower=True)[0]
+        return half.T @ half, scale * inner
+
+
+def excess_of(observed: Array) -> Array:
+    """From the share q observed of each column, the outer square of sqrt((1 - q) / q)."""
+    roots = np.sqrt(1 / np.clip(observed, _LEAST_SHARE, 1) - 1)
+    return np.outer(roots, roots)

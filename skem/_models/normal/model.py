@@ -1,7 +1,7 @@
 """EM for a normal with holes and any linear form of its mean and covariance."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import entr
@@ -11,7 +11,7 @@ from skem._em.model import EPS, Information, Model, Point
 from skem._models.directions import Directions, single_term
 from skem._models.gaussian import LOG_2PI, Gaussian
 from skem._models.normal.covariance import CovarianceForm, Unstructured
-from skem._models.normal.curvature import InverseCurvature
+from skem._models.normal.curvature import InverseCurvature, excess_of
 from skem._models.normal.mean import MeanForm
 from skem._models.normal.statistics import Census, Statistics, expected_statistics, missing_terms
 from skem._models.symmetric import (
@@ -145,9 +145,13 @@ class NormalModel(Model):
         free = self.mean.is_free and isinstance(self.covariance, Unstructured)
         if not free or gaussian.n_solves > 1:
             return None
-        weight = self.census.weight + self.ridge
-        observed = (self.census.pair_weights.diagonal() + self.ridge) / weight
-        return InverseCurvature(gaussian, sums.conditional / weight, observed)
+        conditional = sums.conditional / (self.census.weight + self.ridge)
+        return InverseCurvature(gaussian, conditional, self._excess)
+
+    @cached_property
+    def _excess(self) -> Array:
+        observed, weight = self.census.pair_weights.diagonal(), self.census.weight
+        return excess_of((observed + self.ridge) / (weight + self.ridge))
 
     def _penalty(self, gaussian: Gaussian) -> float:
         """The log-likelihood of the ridge's rows, relative to their variances, so unit-free."""

@@ -106,7 +106,7 @@ def _sparse_terms(rows: Conditional) -> Array:
 
 def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Array, Array, Array]:
     """For each pattern: C, log det Σ_oo, and the A for which (x, 1) A is the completed x - mean."""
-    (count, size), side = block.missing.shape, int(block.missing[-1].sum())
+    size, side = block.missing.shape[1], int(block.missing[-1].sum())
     # The padding points into an identity block, which changes no result.
     precision = np.eye(size + side)
     precision[:size, :size] = gaussian.precision

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skem._data.blocks import LocalBlocks
+from skem._data.columns import zero_holes
 from skem._data.patterns import group_patterns
 from skem._data.threads import Threads
 from skem._models.sparsity import tally
@@ -69,7 +70,7 @@ def batched(
     patterns = np.empty(len(rows), dtype=np.intp)
     patterns[order] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
     batches = _group_batches(
-        np.nan_to_num(residuals[rows]), weights[rows], patterns, groups[rows], levels[rows]
+        zero_holes(residuals[rows]), weights[rows], patterns, groups[rows], levels[rows]
     )
     return LocalBlocks(batches, threads), observed[rows[order[edges[:-1]]]]
 

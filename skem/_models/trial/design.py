@@ -1,57 +1,54 @@
 """The fixed factors of a trial: which levels each trait can estimate, and a first fit of them."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
 
+from skem._models import small
 from skem._typing import Array
 
 
 class TraitDesign(NamedTuple):
-    kept: Array  # the levels whose effects are estimated; the others are held at 0
+    kept: Array  # marks the levels whose effects are estimated; the others are held at 0
     aliases: Array  # (levels, dropped): combinations of effects that change no observed record
     effects: Array  # by least squares
 
 
-def incidence(levels: Array, n_levels: int, weights: Array | float = 1.0) -> sparse.csr_array:
+def incidence(levels: Array, n_levels: int) -> sparse.csr_array:
     """(records, levels), from each record's level of each factor."""
     n_records, n_factors = levels.shape
-    data = np.repeat(np.broadcast_to(weights, n_records).astype(float), n_factors)
     starts = np.arange(n_records + 1) * n_factors
-    return sparse.csr_array((data, levels.ravel(), starts), (n_records, n_levels))
+    return sparse.csr_array((np.ones(levels.size), levels.ravel(), starts), (n_records, n_levels))
 
 
 def trait_design(levels: Array, sizes: list[int], values: Array, weights: Array) -> TraitDesign:
     """For the records that observe one trait. `sizes` counts the levels of each factor."""
-    n_levels = sum(sizes)
-    weighted = incidence(levels, n_levels, weights).T
-    gram = (weighted @ incidence(levels, n_levels)).toarray()
+    n_levels, n_factors = sum(sizes), len(sizes)
+    pairs = (levels[:, :, None] * n_levels + levels[:, None]).ravel()
+    gram = np.bincount(pairs, weights.repeat(n_factors**2), n_levels**2).reshape(n_levels, -1)
     # Offering each later factor's first level last makes it the baseline, as R does.
-    baselines = np.cumsum(sizes)[:-1]
-    order = np.concatenate([np.delete(np.arange(n_levels), baselines), baselines])
-    kept = np.sort(_independent(gram, order))
-    dropped = np.delete(np.arange(n_levels), kept)
-    factor = scipy.linalg.cho_factor(gram[np.ix_(kept, kept)])
-    aliases = np.zeros((n_levels, len(dropped)))
-    aliases[dropped] = np.eye(len(dropped))
-    aliases[kept] = -scipy.linalg.cho_solve(factor, gram[np.ix_(kept, dropped)])
-    centre = np.average(values, weights=weights)
-    effects = np.zeros(n_levels)
-    effects[kept] = scipy.linalg.cho_solve(factor, (weighted @ (values - centre))[kept])
+    baselines = list(accumulate(sizes))[:-1]
+    kept = _independent(gram, [j for j in range(n_levels) if j not in baselines] + baselines)
+    centre = values @ weights / weights.sum()
+    totals = np.bincount(levels.ravel(), (weights * (values - centre)).repeat(n_factors), n_levels)
+    rows, solution = gram[kept], np.zeros((n_levels, 1 + n_levels - np.count_nonzero(kept)))
+    right = np.concatenate([totals[kept, None], -rows[:, ~kept]], axis=1)
+    solution[kept] = small.solve(rows[:, kept], right)
+    effects, aliases = solution[:, 0], solution[:, 1:]
+    aliases[~kept] = np.eye(aliases.shape[1])
     # The first factor's levels come first, so those observed are all kept. They carry the mean.
-    effects[kept[kept < sizes[0]]] += centre
-    return TraitDesign(kept, aliases, effects)
+    effects[: sizes[0]] += centre * kept[: sizes[0]]
+    return TraitDesign(kept, aliases.copy(), effects)
 
 
-def _independent(gram: Array, order: Array) -> Array:
-    """Take each column that is no combination of those already taken, by Cholesky's elimination."""
-    factor: Array = np.zeros(gram.shape)
-    kept: list[int] = []
+def _independent(gram: Array, order: list[int]) -> Array:
+    """Mark each column that is no combination of those before it, by Cholesky's elimination."""
+    factor, kept, rank = np.zeros(gram.shape), np.zeros(len(gram), dtype=bool), 0
     for j in order:
-        rest = gram[j] - factor[: len(kept), j] @ factor[: len(kept)]
+        rest = gram[j] - factor[:rank, j] @ factor[:rank]
         if rest[j] > 1e-9 * gram[j, j]:
-            factor[len(kept)] = rest / np.sqrt(rest[j])
-            kept.append(j)
-    return np.array(kept, dtype=np.intp)
+            factor[rank], kept[j] = rest / rest[j] ** 0.5, True
+            rank += 1
+    return kept

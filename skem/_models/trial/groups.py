@@ -61,13 +61,14 @@ class Groups:
         self.W = variances.inverses.take(tallies.patterns, axis=0)
         self._flat = self.W.reshape(-1, t * t)
         self.A = (tallies.by_group @ self._flat).reshape(m, t, t)
-        halfway = (root @ self.A.reshape(m, -1).T.reshape(t, -1)).reshape(t, t, m)
-        whiteners = stacks.inverse_roots(stacks.pack(root @ halfway + identity(t)[:, :, None]))
+        inner = root @ times(self.A, root)
+        inner += identity(t)
+        whiteners, log_dets = stacks.whiten(inner)
         #: T, with C = T' T, from the inverse root of I + S A S.
-        self.T = (whiteners.transpose(2, 0, 1).reshape(-1, t) @ root).reshape(m, t, t)
+        self.T = times(whiteners, root)
         self.C = flip(self.T).copy() @ self.T  # a view would go to a slower routine
         own = tallies.by_pattern @ variances.log_dets.take(tallies.patterns)
-        self.log_det = float(own + stacks.log_dets(whiteners).sum())
+        self.log_det = float(own + log_dets.sum())
         self._weighted = tallies.values @ self.W.reshape(-1, t)
         # With many more levels than a group has records, these are too large to keep.
         self._couplings: Array | None = None

@@ -12,30 +12,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skem._data.blocks import LocalBlocks, add_all
+from skem._data.blocks import LocalBlocks
 from skem._em.model import EPS, Information, Model, Point
-from skem._models import stacks
+from skem._models import small, stacks
 from skem._models.gaussian import LOG_2PI, Gaussian
 from skem._models.symmetric import (
     block_diagonal,
     congruence,
-    entries,
+    identity,
     is_positive_definite,
     multiplicity,
     n_entries,
+    sandwich_form,
     symmetrised,
     unvech,
     vech,
 )
 from skem._models.trial import information
 from skem._models.trial.batches import GroupBatch
-from skem._models.trial.groups import Gradients, Groups, Variances
+from skem._models.trial.groups import Gradients, Groups, Variances, flip
 from skem._typing import Array
 
 #: The least eigenvalue of E, for traits of unit variance.
 RESIDUAL_FLOOR = 1e-8
 # An eigenvalue of E⁻¹G below this is tried at exactly 0.
 _NEARLY_SINGULAR = 1e-4
+# A root of such an eigenvalue below this is rounding.
+_ZERO_ROOT = 1e-9
 # The complete information is infinite at a singular G, so it takes S's eigenvalues above this.
 _LEAST_ROOT = 1e-4
 _MAX_FORM_CELLS = 2.5e8
@@ -50,18 +53,19 @@ class Solved(NamedTuple):
     gradients: Gradients
 
 
-def variances_of(root: Array, residual: Array, masks: Array) -> Variances:
-    """`masks` (patterns, t) marks the traits that each pattern observes."""
-    both = masks.T[:, None] & masks.T
-    identity = np.eye(len(residual))[:, :, None]
-    roots = stacks.inverse_roots(stacks.pack(np.where(both, residual[:, :, None], identity)))
-    inverses = (stacks.unpack(stacks.inverses(roots)) * both).transpose(2, 0, 1)
-    return Variances(root, np.ascontiguousarray(inverses), stacks.log_dets(roots))
+def variances_of(root: Array, residual: Array, pairs: Array) -> Variances:
+    """`pairs` (patterns, t, t) marks the pairs of traits that each pattern observes."""
+    whiteners, log_dets = stacks.whiten(np.where(pairs, residual, identity(len(residual))))
+    return Variances(root, flip(whiteners) @ (whiteners * pairs), log_dets)
+
+
+def observed_pairs(masks: Array) -> Array:
+    return masks[:, :, None] & masks[:, None]
 
 
 def root_of(factor: Array) -> Array:
     """The symmetric root of factor @ factor.T, accurate even in its tiny eigenvalues."""
-    vectors, values, _ = np.linalg.svd(factor)
+    vectors, values = small.left_svd(factor)
     return (vectors * values) @ vectors.T
 
 
@@ -80,45 +84,46 @@ class TrialModel(Model):
             solving = len(kept) ** 3 / 20
             passing += 3e5 + solving
             self.set_costs(passing, informing + 4 * self.n_params * solving, self.n_params)
-        self._estimated = np.ix_(kept, kept)
+        self._estimated, self._pairs = np.ix_(kept, kept), observed_pairs(masks)
+        self._halved_multiplicity = np.tile(multiplicity(t), 2) / 2
         self._solved: tuple[Array, Solved] | None = None
         self._observed: tuple[Array, Array] | None = None
 
-    def split(self, params: Array) -> tuple[Array, Array]:
+    def split(self, params: Array) -> Array:
         """S and E."""
-        return unvech(params[: len(params) // 2]), unvech(params[len(params) // 2 :])
+        return unvech(params.reshape(2, -1))
 
     def join(self, root: Array, residual: Array) -> Array:
-        return np.concatenate([vech(root), vech(residual)])
+        return vech(np.array([root, residual])).ravel()
 
     def feasible(self, params: Array) -> bool:
         residual = self.split(params)[1]
-        definite = is_positive_definite(residual - RESIDUAL_FLOOR * np.eye(self.t))
+        definite = is_positive_definite(residual - RESIDUAL_FLOOR * identity(self.t))
         return definite and bool(np.abs(params).max() < 1e6)
 
     def repair(self, proposal: Array, origin: Point) -> Array:
         """The same G by its positive root, to which the EM step would jump."""
         root, residual = self.split(proposal)
-        return self.join(root_of(root), residual)
+        return proposal if is_positive_definite(root) else self.join(root_of(root), residual)
 
     def evaluate(self, params: Array) -> Point:
         (root, residual), solved = self.split(params), self.solve(params)
         gradients = solved.gradients
         # The moments of z and of the residuals given the data all follow from the gradients.
-        spread = np.eye(self.t) + root @ gradients.genetic @ root / self.n_groups
-        joint = residual @ gradients.genetic @ root
-        change = np.linalg.solve(self._z_moments(root, gradients), joint.T).T
+        by_root = gradients.genetic @ root
+        joint = residual @ by_root
+        change = small.solve(self._z_moments(root, gradients), joint.T).T
         update = (residual @ gradients.residual @ residual - change @ joint.T) / self.n_records
-        values, vectors = np.linalg.eigh(symmetrised(spread))
+        values, vectors = small.eigh(identity(self.t) + root @ by_root / self.n_groups)
         factor = (root + change) @ (vectors * np.sqrt(np.maximum(values, 0)))
-        mapped = self.join(root_of(factor), symmetrised(residual + update))
-        by_root = symmetrised(gradients.genetic @ root)
-        score = self.join(by_root, gradients.residual / 2) * np.tile(multiplicity(self.t), 2)
+        mapped = self.join(root_of(factor), residual + update)
+        score = self.join(by_root + by_root.T, gradients.residual) * self._halved_multiplicity
         return Point(params, mapped, solved.log_likelihood, solved.rounding, score)
 
     def solve(self, params: Array) -> Solved:
         if self._solved is None or self._solved[0] is not params:
-            self._solved = params, self._solve(variances_of(*self.split(params), self.masks))
+            root, residual = self.split(params)
+            self._solved = params, self._solve(variances_of(root, residual, self._pairs))
         return self._solved[1]
 
     def observed_information(self, params: Array) -> Array:
@@ -130,22 +135,23 @@ class TrialModel(Model):
     def complete_information(self, params: Array) -> Array:
         """For the entries of G and E, under the expanded model."""
         return block_diagonal(
-            list(map(_inverse, self._complete_covariances(params, np.eye(self.t))))
+            list(map(_inverse, self._complete_covariances(params, identity(self.t))))
         )
 
     def to_covariances(self, params: Array) -> Array:
         """The derivative of the entries of G and E by the parameters."""
-        identity = np.eye(self.t)
-        by_root = _pair_covariance(self.split(params)[0], identity) * multiplicity(self.t) / 2
+        by_root = (
+            _pair_covariance(self.split(params)[0], identity(self.t)) * multiplicity(self.t) / 2
+        )
         return block_diagonal([by_root, np.eye(len(by_root))])
 
     def information(self, params: Array) -> Information:
         """Along the eigenvectors of S, where the complete information is finite at a singular G."""
         t, half = self.t, self.n_params // 2
-        values, vectors = np.linalg.eigh(self.split(params)[0])
+        values, vectors = small.eigh(self.split(params)[0])
         jacobian, weights = self.to_covariances(params), multiplicity(t) / 2
         observed = jacobian.T @ self.observed_information(params) @ jacobian
-        bend = _pair_covariance(self.solve(params).gradients.genetic, np.eye(t))
+        bend = _pair_covariance(self.solve(params).gradients.genetic, identity(t))
         observed[:half, :half] -= bend * np.outer(weights, weights)
         genetic, residual = self._complete_covariances(params, vectors)
         floored = np.maximum(values, _LEAST_ROOT)
@@ -158,16 +164,16 @@ class TrialModel(Model):
     def boundary_moves(self, point: Point, tol: float) -> Iterator[Array]:
         root, residual = self.split(point.params)
         gaussian = Gaussian.of(np.zeros(self.t), residual)
-        vectors, values, _ = np.linalg.svd(gaussian.whitener @ root)
+        vectors, values = small.left_svd(gaussian.whitener @ root)
         factor = gaussian.root @ vectors * values
-        small, zero = (values**2 < _NEARLY_SINGULAR).sum(), self.t - self.rank(point.params)
-        for count in range(small, zero, -1):
+        tiny, zero = (values**2 < _NEARLY_SINGULAR).sum(), (values <= _ZERO_ROOT).sum()
+        for count in range(tiny, zero, -1):
             yield self.join(root_of(factor * (np.arange(self.t) < self.t - count)), residual)
 
     def rank(self, params: Array) -> int:
         root, residual = self.split(params)
         whitener = Gaussian.of(np.zeros(self.t), residual).whitener
-        return int((np.linalg.svd(whitener @ root, compute_uv=False) > 1e-9).sum())
+        return int((small.left_svd(whitener @ root)[1] > _ZERO_ROOT).sum())
 
     def _census(self, batch: GroupBatch) -> tuple[float, ...]:
         (m, n, t), width = batch.values.shape, len(batch.effects) + 1
@@ -178,7 +184,7 @@ class TrialModel(Model):
 
     def _z_moments(self, root: Array, gradients: Gradients) -> Array:
         """The expected sum of z z' over records."""
-        return self.n_records * np.eye(self.t) + root @ gradients.genetic_by_size @ root
+        return self.n_records * identity(self.t) + root @ gradients.genetic_by_size @ root
 
     def _solve(self, variances: Variances) -> Solved:
         size = len(self.kept)
@@ -194,12 +200,12 @@ class TrialModel(Model):
         phi, vector = moments[:-1, :-1], matrix[-1, :-1]
         effects = phi @ vector
         deviance = self.n_cells * LOG_2PI + log_det + matrix[-1, -1] - effects @ vector
-        signed = np.append(-effects, 1.0)
+        signed = np.concatenate([-effects, [1.0]])
         moments = signed[:, None] * signed + (moments if self.restricted else 0.0)
         if self.restricted:
             deviance += normal.log_det - len(normal.precision) * LOG_2PI
         sums = np.array(groups.sum(lambda batch: batch.gradients(moments)))
-        sharpest = np.einsum("paa->p", variances.inverses).max()
+        sharpest = variances.inverses.trace(0, 1, 2).max()
         rounding = 8 * EPS * (abs(deviance) + self.n_records * sharpest)
         return Solved(groups, effects, phi, -deviance / 2, rounding, Gradients(*symmetrised(sums)))
 
@@ -222,10 +228,10 @@ class TrialModel(Model):
         """Of the entries of G and of E along these axes, had z been observed."""
         root, residual = self.split(params)
         moments = self._z_moments(root, self.solve(params).gradients)
-        values, vectors = np.linalg.eigh(root)
+        values, vectors = small.eigh(root)
         factor = axes.T @ vectors * np.maximum(values, _LEAST_ROOT)
         genetic, residual = factor @ factor.T, axes.T @ residual @ axes
-        regression = factor @ np.linalg.solve(vectors.T @ moments @ vectors, factor.T)
+        regression = factor @ small.solve(vectors.T @ moments @ vectors, factor.T)
         of_genetic = _pair_covariance(genetic, genetic) / (2 * self.n_groups)
         return (
             of_genetic + _pair_covariance(residual, regression),
@@ -235,16 +241,11 @@ class TrialModel(Model):
 
 def _pair_covariance(one: Array, other: Array) -> Array:
     """The covariance of the entries of M + M', where M has the covariance one ⊗ other."""
-    rows, columns = entries(len(one))
-    return add_all(
-        a[np.ix_(rows, first)] * b[np.ix_(columns, second)]
-        for a, b in ((one, other), (other, one))
-        for first, second in ((rows, columns), (columns, rows))
-    )
+    return sandwich_form(vech(one)[:, None] * vech(other))
 
 
 def _inverse(covariance: Array) -> Array:
     """Stays positive definite when G or E is so near to singular that rounding takes over."""
     units = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    values, vectors = np.linalg.eigh(covariance / units)
+    values, vectors = small.eigh(covariance / units)
     return (vectors / np.maximum(values, 1e-15)) @ vectors.T / units
