@@ -103,7 +103,7 @@ def test_blocks_and_threads_change_nothing(case, accelerate, monkeypatch):
     monkeypatch.setattr("skem._data.table._CHUNK_CELLS", 100)
     monkeypatch.setattr("skem._data.patterns.BATCH_CELLS", 60)
     monkeypatch.setattr("skem._data.blocks._THREAD_THRESHOLD", 0)
-    monkeypatch.setattr("skem._models.trial.batches._MOST_RECORDS", 16)
+    monkeypatch.setattr("skem._models.trial.batches._MOST_GROUPS", 4)
     one, three = (case.fit(accelerate=accelerate, n_threads=n) for n in (1, 3))
     assert_same_fit(whole, one)
     assert_array_equal(one.params_, three.params_)

@@ -63,12 +63,10 @@ def symmetrised(matrices: Array) -> Array:
 
 
 def congruence(factor: Array) -> Array:
-    """The matrix that takes vech(S) to vech(factor @ S @ factor.T)."""
+    """The matrix that takes vech(S) to vech(factor @ S @ factor.T). A batch axis may come last."""
     rows, columns = entries(len(factor))
-    by_row, by_column = (
-        factor.take(rows, 1),
-        factor.take(columns, 1) * multiplicity(len(factor)) / 2,
-    )
+    half = (multiplicity(len(factor)) / 2).reshape(-1, *[1] * (factor.ndim - 2))
+    by_row, by_column = factor.take(rows, 1), factor.take(columns, 1) * half
     products = by_row.take(rows, 0) * by_column.take(columns, 0)
     products += by_row.take(columns, 0) * by_column.take(rows, 0)
     return products

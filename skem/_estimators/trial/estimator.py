@@ -23,7 +23,8 @@ from skem._models.gaussian import LOG_2PI
 from skem._models.trial.batches import batched
 from skem._models.trial.design import incidence
 from skem._models.trial.groups import Groups
-from skem._models.trial.model import observed_pairs, root_of, variances_of
+from skem._models.trial.model import root_of, variances_of
+from skem._models.trial.observations import Observations
 from skem._typing import Array
 
 
@@ -231,11 +232,11 @@ class VarianceComponentsEM(EMEstimator):
         units = np.outer(scale, scale)
         values, vectors = np.linalg.eigh(self.genetic_covariance_ / units)
         root = root_of(vectors * np.sqrt(np.maximum(values, 0)))
+        no_levels = stacked_levels([], [], len(residuals))
+        seen = Observations.of(residuals, records.weights, records.groups, no_levels)
         with Threads(self.n_threads) as threads:
-            no_levels = stacked_levels([], [], len(residuals))
-            blocks, masks = batched(residuals, records.weights, records.groups, no_levels, threads)
-            variances = variances_of(root, self.residual_covariance_ / units, observed_pairs(masks))
-            parts = blocks.map(lambda batch: Groups(batch, variances).equations())
+            variances = variances_of(root, self.residual_covariance_ / units, seen.pairs)
+            parts = batched(seen, threads).map(lambda batch: Groups(batch, variances).equations())
             deviance = sum(part.matrix[-1, -1] + part.log_det for part in parts)
         deviance += records.weights @ observed @ (LOG_2PI + 2 * np.log(scale))
         informative = records.weights[observed.any(axis=1)].sum()

@@ -19,6 +19,7 @@ from skem._models.trial.batches import batched
 from skem._models.trial.design import trait_design
 from skem._models.trial.groups import Groups
 from skem._models.trial.model import TrialModel, root_of
+from skem._models.trial.observations import Observations
 from skem._models.trial.start import moment_estimates
 from skem._typing import Array
 from skem._warnings import BoundaryWarning, IdentifiabilityWarning, warn
@@ -49,13 +50,13 @@ class TrialFit:
         ]
         # The model sees what least squares leaves, so large site effects cost it no digits.
         self.first_effects = np.column_stack([design.effects for design in self.designs])
-        self.residuals = values - self.first_effects[levels].sum(axis=1)
-        self.scale = np.sqrt(weights @ np.fmax(self.residuals**2, 0) / self.columns.count)
+        residuals = values - self.first_effects[levels].sum(axis=1)
+        self.scale = np.sqrt(weights @ np.fmax(residuals**2, 0) / self.columns.count)
         self._check_variation()
-        self.residuals /= self.scale
         kept = np.transpose([design.kept for design in self.designs])
-        blocks, masks = batched(self.residuals, weights, records.groups, levels, fitting.threads)
-        self.model = TrialModel(blocks, masks, kept.ravel(), restricted)
+        self.observations = Observations.of(residuals / self.scale, weights, records.groups, levels)
+        batches = batched(self.observations, fitting.threads)
+        self.model = TrialModel(batches, self.observations.pairs, kept.ravel(), restricted)
         self.offset = -float(
             (self.columns.count - restricted * kept.sum(axis=0)) @ np.log(self.scale)
         )
@@ -142,7 +143,7 @@ class TrialFit:
             start = self.model.join(root, previous["residual_covariance_"] / units)
             if self.model.feasible(start):
                 return start, True
-        factor, residual = moment_estimates(self.model.batches, self.model.masks)
+        factor, residual = moment_estimates(self.observations)
         return self.model.join(root_of(factor), residual), False
 
     def _refuse_singular(self, residual: Array) -> None:

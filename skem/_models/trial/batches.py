@@ -1,142 +1,92 @@
-"""Groups of about the same size, padded to one size, so that whole batches work as arrays."""
+"""Batches of groups, each reduced once to sums over the records that have the same holes."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from skem._data.blocks import LocalBlocks
-from skem._data.columns import zero_holes
-from skem._data.patterns import group_patterns
 from skem._data.threads import Threads
 from skem._models.sparsity import tally
+from skem._models.symmetric import n_entries
+from skem._models.trial.observations import Observations
 from skem._typing import Array
 
+# Numbers in the largest array of a batch's information, unless that leaves too few groups.
 _BATCH_CELLS = 2**21
-_MOST_RECORDS = 8000
-
-
-class Tallies(NamedTuple):
-    """Weighted sums over a batch's records, by pattern of holes. They are all that a pass needs.
-
-    The matrices are sparse if large, and their columns run over the batch's P patterns.
-    """
-
-    patterns: Array  # (P,): which they are among all
-    by_pattern: Array  # (P,): counts
-    by_group: Any  # (m, P)
-    by_group_level: Any  # (m q, P)
-    by_level_pair: Any  # (q q, P)
-    values: Any  # (m + q, P t): sums of y for each group, then for each level
-    squares: Array  # (P, t, t): sums of y y'
+_FEWEST_GROUPS, _MOST_GROUPS = 8, 2000
 
 
 @dataclass(frozen=True)
 class GroupBatch:
-    """m groups of n records each, t traits, and the q fixed levels that they touch."""
+    """m groups with t traits, and the q fixed levels and P patterns of holes that they touch.
 
-    groups: Array  # (m,)
-    values: Array  # (m, n, t), 0 in the holes
-    weights: Array  # (m, n), 0 for padding
-    patterns: Array  # (m, n), among this batch's
-    levels: Array  # (m, n, factors), among this batch's
-    effects: Array  # (q t,): where this batch's effects are among all, by level and then trait
-    tallies: Tallies
+    The tallies are weighted sums over records. They are sparse where that is quicker.
+    """
+
+    groups: Array  # (m,): which they are among all
+    patterns: Array  # (P,): the same
+    columns: Array  # (q t + 1,): the same for the effects, by level and then trait; then -1 for y
+    n_records: int
+    group_weights: Array  # (m,)
+    pattern_weights: Array  # (P,)
+    by_group: Any  # (m, P)
+    by_group_level: Any  # (m q, P)
+    by_level_pair: Any  # (q q, P)
+    values: Any  # (m + q, P t): the sums of y for each group, then for each level
+    squares: Array  # (P, t, t): the sums of y y'
+
+    @property
+    def effects(self) -> Array:
+        return self.columns[:-1]
 
     @property
     def size(self) -> int:
-        return self.values.size * (1 + len(self.effects) // self.values.shape[1])
-
-    @cached_property
-    def columns(self) -> Array:
-        """The places of the effects, then that of y, which is the last."""
-        return np.append(self.effects, -1)
-
-    @cached_property
-    def group_weights(self) -> Array:
-        return self.weights.sum(axis=1)
+        return len(self.groups) * self.squares.shape[1] * len(self.columns) + self.squares.size
 
 
-def batched(
-    residuals: Array, weights: Array, groups: Array, levels: Array, threads: Threads
-) -> tuple[LocalBlocks, Array]:
-    """The records that hold a value, in batches, and the traits that each pattern observes."""
-    observed = ~np.isnan(residuals)
-    rows = np.flatnonzero(observed.any(axis=1))
-    if len(rows) == 0:
-        raise ValueError("X holds no observed value of any trait. Pass records that do.")
-    order, edges = group_patterns(observed[rows])
-    patterns = np.empty(len(rows), dtype=np.intp)
-    patterns[order] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    batches = _group_batches(
-        zero_holes(residuals[rows]), weights[rows], patterns, groups[rows], levels[rows]
+def batched(records: Observations, threads: Threads) -> LocalBlocks:
+    t, n_levels = records.values.shape[1], int(records.levels.max()) + 1
+    per_group = n_entries(t) * t * (t * min(n_levels, 200) + 1)
+    most = min(max(_BATCH_CELLS // per_group, _FEWEST_GROUPS), _MOST_GROUPS)
+    present, groups = _renumbered(records.groups)
+    if len(present) <= most:
+        return LocalBlocks([_batch(records)])
+    # Groups that share a site go together, so that a batch touches few levels.
+    sites = np.full(len(present), n_levels)
+    np.minimum.at(sites, groups, records.levels[:, 0])
+    ranks = np.argsort(np.argsort(sites, kind="stable"))
+    numbers = (ranks * -(-len(present) // most) // len(present))[groups]
+    parts = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+    return LocalBlocks([_batch(records.take(rows)) for rows in parts], threads)
+
+
+def _batch(records: Observations) -> GroupBatch:
+    own_groups, groups = _renumbered(records.groups[:, None])
+    own_patterns, patterns = _renumbered(records.patterns[:, None])
+    own_levels, levels = _renumbered(records.levels)
+    m, q, count, t = len(own_groups), len(own_levels), len(own_patterns), records.values.shape[1]
+    weights = records.weights[:, None]
+    weighted, cells = records.values * weights, patterns * t + np.arange(t)
+    pairs = (levels[:, :, None] * q + levels[:, None]).reshape(len(levels), -1)
+    owners = np.concatenate([groups, m + levels], axis=1)[:, :, None]
+    squares = [np.bincount(cells.ravel(), (weighted.T * y).T.ravel()) for y in records.values.T]
+    return GroupBatch(
+        own_groups,
+        own_patterns,
+        np.append(own_levels[:, None] * t + np.arange(t), -1),
+        len(weights),
+        np.bincount(groups[:, 0], records.weights),
+        np.bincount(patterns[:, 0], records.weights),
+        tally(groups, patterns, weights, (m, count)),
+        tally(groups * q + levels, patterns, weights, (m * q, count)),
+        tally(pairs, patterns, weights, (q * q, count)),
+        tally(owners, cells[:, None], weighted[:, None], (m + q, count * t)),
+        np.ascontiguousarray(np.transpose(squares)).reshape(count, t, t),
     )
-    return LocalBlocks(batches, threads), observed[rows[order[edges[:-1]]]]
-
-
-def _group_batches(
-    values: Array, weights: Array, patterns: Array, groups: Array, levels: Array
-) -> list[GroupBatch]:
-    order = np.lexsort((levels[:, 0], groups))
-    present, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
-    n_traits, n_levels = values.shape[1], int(levels.max()) + 1
-    # Padding a small trial to one size costs less than a second batch would.
-    small = len(sizes) * sizes.max() * n_traits**2 < 2**16
-    classes = np.zeros(len(sizes)) if small else np.ceil(np.log(sizes) / np.log(1.3))
-    batches = []
-    for size_class in np.unique(classes):
-        members = np.flatnonzero(classes == size_class)
-        # Groups that share a site go together, so that a batch touches few levels.
-        members = members[np.argsort(levels[order[starts[members]], 0], kind="stable")]
-        width = int(sizes[members].max())
-        most_records = min(_BATCH_CELLS // (n_traits**2 * min(n_levels, 200)), _MOST_RECORDS)
-        for part in np.array_split(
-            members, min(-(-len(members) * width // max(most_records, 1)), len(members))
-        ):
-            slots = np.arange(width)
-            rows = order[starts[part, None] + np.minimum(slots, sizes[part, None] - 1)]
-            real = weights[rows] * (slots < sizes[part, None])
-            batches.append(_batch(present[part], values[rows], real, patterns[rows], levels[rows]))
-    return batches
-
-
-def _batch(
-    groups: Array, values: Array, weights: Array, patterns: Array, levels: Array
-) -> GroupBatch:
-    t = values.shape[2]
-    (own_patterns, patterns), (own_levels, levels) = _renumbered(patterns), _renumbered(levels)
-    tallies = _tallies(values, weights, own_patterns, patterns, levels)
-    effects = (own_levels[:, None] * t + np.arange(t)).ravel()
-    return GroupBatch(groups, values, weights, patterns, levels, effects, tallies)
 
 
 def _renumbered(codes: Array) -> tuple[Array, Array]:
     """The codes that occur, and each one's place among them."""
     occurs = np.bincount(codes.ravel()) > 0
     return occurs.nonzero()[0], (occurs.cumsum() - 1)[codes]
-
-
-def _tallies(values: Array, weights: Array, own: Array, patterns: Array, levels: Array) -> Tallies:
-    (m, n, t), q, count = values.shape, int(levels.max()) + 1, len(own)
-    # Each array has a row for each record.
-    groups, levels = np.arange(m).repeat(n)[:, None], levels.reshape(m * n, -1)
-    values, weights = values.reshape(-1, t), weights.reshape(-1, 1)
-    patterns, weighted = patterns.reshape(-1, 1), values * weights
-    pairs = (levels[:, :, None] * q + levels[:, None]).reshape(m * n, -1)
-    owners, cells = np.concatenate([groups, m + levels], axis=1), patterns * t + np.arange(t)
-    return Tallies(
-        own,
-        np.bincount(patterns.ravel(), weights.ravel()),
-        tally(groups, patterns, weights, (m, count)),
-        tally(groups * q + levels, patterns, weights, (m * q, count)),
-        tally(pairs, patterns, weights, (q * q, count)),
-        tally(owners[:, :, None], cells[:, None], weighted[:, None], (m + q, count * t)),
-        _squares(cells, weighted, values, count),
-    )
-
-
-def _squares(cells: Array, weighted: Array, values: Array, count: int) -> Array:
-    t = values.shape[1]
-    sums = [np.bincount(cells.ravel(), (weighted * values[:, [j]]).ravel()) for j in range(t)]
-    return np.stack(sums, axis=1).reshape(count, t, t)

@@ -55,24 +55,24 @@ def restricted_to(matrix: Array, places: Array) -> Array:
 
 class Groups:
     def __init__(self, batch: GroupBatch, variances: Variances) -> None:
-        (m, n, t), tallies, root = batch.values.shape, batch.tallies, variances.root
+        m, t, root = len(batch.groups), len(variances.root), variances.root
         self.batch, self.t, self.q = batch, t, len(batch.effects) // t
         #: For each of the batch's patterns.
-        self.W = variances.inverses.take(tallies.patterns, axis=0)
+        self.W = variances.inverses.take(batch.patterns, axis=0)
         self._flat = self.W.reshape(-1, t * t)
-        self.A = (tallies.by_group @ self._flat).reshape(m, t, t)
+        self.A = (batch.by_group @ self._flat).reshape(m, t, t)
         inner = root @ times(self.A, root)
         inner += identity(t)
         whiteners, log_dets = stacks.whiten(inner)
         #: T, with C = T' T, from the inverse root of I + S A S.
         self.T = times(whiteners, root)
         self.C = flip(self.T).copy() @ self.T  # a view would go to a slower routine
-        own = tallies.by_pattern @ variances.log_dets.take(tallies.patterns)
+        own = batch.pattern_weights @ variances.log_dets.take(batch.patterns)
         self.log_det = float(own + log_dets.sum())
-        self._weighted = tallies.values @ self.W.reshape(-1, t)
+        self._weighted = batch.values @ self.W.reshape(-1, t)
         # With many more levels than a group has records, these are too large to keep.
         self._couplings: Array | None = None
-        if self.q <= 2 * n:
+        if m * self.q <= 2 * batch.n_records:
             self._couplings = self.couplings()
 
     @property
@@ -85,17 +85,17 @@ class Groups:
             return self._couplings
         m, t = len(self.A), self.t
         couplings = np.empty((m, t, self.q * t + 1))
-        sums = self.batch.tallies.by_group_level @ self._flat
+        sums = self.batch.by_group_level @ self._flat
         couplings[:, :, :-1], couplings[:, :, -1] = flip(sums.reshape(m, -1, t)), self._weighted[:m]
         return couplings
 
     def equations(self) -> Equations:
-        tallies, t, q = self.batch.tallies, self.t, self.q
+        batch, t, q = self.batch, self.t, self.q
         matrix = np.empty((q * t + 1, q * t + 1))
-        pairs = (tallies.by_level_pair @ self._flat).reshape(q, q, t, t)
+        pairs = (batch.by_level_pair @ self._flat).reshape(q, q, t, t)
         matrix[:-1, :-1] = pairs.transpose(0, 2, 1, 3).reshape(q * t, q * t)
         matrix[-1, :-1] = matrix[:-1, -1] = self._weighted[-q:].ravel()
-        matrix[-1, -1] = tallies.squares.ravel() @ self.W.ravel()
+        matrix[-1, -1] = batch.squares.ravel() @ self.W.ravel()
         reduced = (self.T @ self.couplings()).reshape(-1, len(matrix))
         matrix -= reduced.T @ reduced
         return Equations(self.batch.columns, matrix, self.log_det)
@@ -112,30 +112,35 @@ class Groups:
 
     def gradients(self, moments: Array) -> Gradients:
         """`moments` is the expected v v' for v = (-β, 1). REML adds Φ to it, and ML does not."""
-        A, C, W, t = self.A, self.C, self.W, self.t
+        batch, W, t = self.batch, self.W, self.t
+        genetic, scatter = self.expectations(moments)
+        residual = W.reshape(-1, t).T @ (scatter @ W).reshape(-1, t)
+        residual -= (batch.pattern_weights @ self._flat).reshape(t, t)
+        by_size = batch.group_weights @ genetic.reshape(-1, t * t)
+        return Gradients(genetic.sum(axis=0), by_size.reshape(t, t), residual)
+
+    def expectations(self, moments: Array) -> tuple[Array, Array]:
+        """Each group's share of the gradient for G, and each pattern's expected scatter."""
+        A, C, t = self.A, self.C, self.t
         moments, couplings = restricted_to(moments, self.batch.columns), self.couplings()
         # From B v, C gives a group's effect u, and the rest its sum of V⁻¹ (y - X β).
         rest = identity(t) - A @ C
         both = np.concatenate([C, rest], axis=1)
         crossed = both @ times(couplings, moments)
         squares = crossed @ flip(both @ couplings)
-        genetic = (squares[:, t:, t:] - rest @ A).reshape(len(A), -1)
         scatter = self._scatter(C + squares[:, :t, :t], crossed[:, :t], moments)
-        residual = W.reshape(-1, t).T @ (scatter @ W).reshape(-1, t)
-        residual -= (self.batch.tallies.by_pattern @ self._flat).reshape(t, t)
-        by_size = self.batch.group_weights @ genetic
-        return Gradients(genetic.sum(axis=0).reshape(t, t), by_size.reshape(t, t), residual)
+        return squares[:, t:, t:] - rest @ A, scatter
 
     def _scatter(self, squares: Array, crossed: Array, moments: Array) -> Array:
         """Each pattern's expected sum of e e', for e = y - X β - u. Only its symmetric part counts.
 
         The arguments are the expected u u', u v' and v v'. Each product has a tally that sums it.
         """
-        tallies, m, t, q = self.batch.tallies, len(squares), self.t, self.q
+        batch, m, t, q = self.batch, len(squares), self.t, self.q
         pairs = moments[:-1, :-1].reshape(q, t, q, t).transpose(0, 2, 1, 3)
-        scatter = tallies.by_group.T @ squares.reshape(m, -1)
-        scatter += tallies.by_level_pair.T @ pairs.reshape(q * q, -1)
+        scatter = batch.by_group.T @ squares.reshape(m, -1)
+        scatter += batch.by_level_pair.T @ pairs.reshape(q * q, -1)
         means = np.concatenate([crossed[:, :, -1], -moments[-1, :-1].reshape(q, t)])
-        mixed = tallies.by_group_level.T @ flip(crossed[:, :, :-1]).reshape(m * q, -1)
-        mixed += (tallies.values.T @ means).reshape(mixed.shape)
-        return tallies.squares + (scatter - 2 * mixed).reshape(-1, t, t)
+        mixed = batch.by_group_level.T @ flip(crossed[:, :, :-1]).reshape(m * q, -1)
+        mixed += (batch.values.T @ means).reshape(mixed.shape)
+        return batch.squares + (scatter - 2 * mixed).reshape(-1, t, t)

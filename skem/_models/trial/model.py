@@ -48,19 +48,15 @@ class Solved(NamedTuple):
     groups: LocalBlocks
     effects: Array
     phi: Array
+    moments: Array  # as `Groups.gradients` takes them
     log_likelihood: float
     rounding: float
     gradients: Gradients
 
 
 def variances_of(root: Array, residual: Array, pairs: Array) -> Variances:
-    """`pairs` (patterns, t, t) marks the pairs of traits that each pattern observes."""
     whiteners, log_dets = stacks.whiten(np.where(pairs, residual, identity(len(residual))))
     return Variances(root, flip(whiteners) @ (whiteners * pairs), log_dets)
-
-
-def observed_pairs(masks: Array) -> Array:
-    return masks[:, :, None] & masks[:, None]
 
 
 def root_of(factor: Array) -> Array:
@@ -73,10 +69,10 @@ class TrialModel(Model):
     exact_m_step = False  # S is not linear in what the M-step solves for
     opening_gain = np.inf
 
-    def __init__(self, batches: LocalBlocks, masks: Array, kept: Array, restricted: bool) -> None:
+    def __init__(self, batches: LocalBlocks, pairs: Array, kept: Array, restricted: bool) -> None:
         """`kept` marks the fixed effects that are estimated, by level and then trait."""
-        self.batches, self.masks, self.kept, self.restricted = batches, masks, kept, restricted
-        self.t = t = masks.shape[1]
+        self.batches, self.pairs, self.kept, self.restricted = batches, pairs, kept, restricted
+        self.t = t = pairs.shape[1]
         self.n_groups, self.n_records, self.n_cells, passing, informing = batches.sum(self._census)
         self.n_params = 2 * n_entries(t)
         self.information_fits = self.n_params * len(kept) ** 2 <= _MAX_FORM_CELLS
@@ -84,7 +80,7 @@ class TrialModel(Model):
             solving = len(kept) ** 3 / 20
             passing += 3e5 + solving
             self.set_costs(passing, informing + 4 * self.n_params * solving, self.n_params)
-        self._estimated, self._pairs = np.ix_(kept, kept), observed_pairs(masks)
+        self._estimated = np.ix_(kept, kept)
         self._halved_multiplicity = np.tile(multiplicity(t), 2) / 2
         self._solved: tuple[Array, Solved] | None = None
         self._observed: tuple[Array, Array] | None = None
@@ -123,7 +119,7 @@ class TrialModel(Model):
     def solve(self, params: Array) -> Solved:
         if self._solved is None or self._solved[0] is not params:
             root, residual = self.split(params)
-            self._solved = params, self._solve(variances_of(root, residual, self._pairs))
+            self._solved = params, self._solve(variances_of(root, residual, self.pairs))
         return self._solved[1]
 
     def observed_information(self, params: Array) -> Array:
@@ -176,11 +172,13 @@ class TrialModel(Model):
         return int((small.left_svd(whitener @ root)[1] > _ZERO_ROOT).sum())
 
     def _census(self, batch: GroupBatch) -> tuple[float, ...]:
-        (m, n, t), width = batch.values.shape, len(batch.effects) + 1
-        passing = 4e5 + m * n * (300 + 25 * t * t) + m * t * width * (15 + width / 8)
-        informing = 1e6 + passing + m * n * t * width * (10 + t * width / 30) + 4 * m * t**3 * width
-        cells = batch.tallies.by_pattern @ self.masks[batch.tallies.patterns].sum(axis=1)
-        return m, batch.weights.sum(), cells, passing, informing
+        m, t, width, count = len(batch.groups), self.t, len(batch.columns), len(batch.patterns)
+        passing = 2e5 + m * t * (200 + width * (15 + width / 8))
+        passing += (8 * count + batch.n_records / 2) * t**2
+        rates = m * t * width * (15 + width / 5) + (8 * count + batch.n_records / 4) * t**2
+        cells = batch.pattern_weights @ self.pairs.trace(0, 1, 2)[batch.patterns]
+        informing = 6e5 + passing + n_entries(t) * rates
+        return m, batch.group_weights.sum(), cells, passing, informing
 
     def _z_moments(self, root: Array, gradients: Gradients) -> Array:
         """The expected sum of z z' over records."""
@@ -207,21 +205,22 @@ class TrialModel(Model):
         sums = np.array(groups.sum(lambda batch: batch.gradients(moments)))
         sharpest = variances.inverses.trace(0, 1, 2).max()
         rounding = 8 * EPS * (abs(deviance) + self.n_records * sharpest)
-        return Solved(groups, effects, phi, -deviance / 2, rounding, Gradients(*symmetrised(sums)))
+        gradients = Gradients(*symmetrised(sums))
+        return Solved(groups, effects, phi, moments, -deviance / 2, rounding, gradients)
 
     def _observe(self, solved: Solved) -> Array:
         count, size = self.n_params, len(self.kept)
-        direct, vectors = np.zeros((count, count)), np.zeros((count, size))
-        matrices = np.zeros((count, size, size)) if self.restricted else None
-
-        share = partial(information.batch_share, solved.effects, solved.phi, self.restricted)
+        direct, vectors = np.zeros((count, count)), np.zeros((size, count))
+        matrices = np.zeros((size, size, count)) if self.restricted else None
+        phi = solved.phi if self.restricted else None
+        share = partial(information.batch_share, solved.moments, solved.effects, phi)
         for part in solved.groups.map(share):
             direct += part.direct
-            vectors[:, part.effects] += part.vectors
+            vectors[part.effects] += part.vectors
             if matrices is not None and len(part.effects) == size:
                 matrices += part.matrices
             elif matrices is not None:
-                matrices[:, part.effects[:, None], part.effects] += part.matrices
+                matrices[part.effects[:, None], part.effects] += part.matrices
         return information.combine(direct, vectors, matrices, solved.phi)
 
     def _complete_covariances(self, params: Array, axes: Array) -> tuple[Array, Array]:
