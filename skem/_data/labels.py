@@ -36,14 +36,11 @@ def encode(column: pd.Series) -> tuple[Array, Array]:
 
     They are sorted, or in a categorical's own order.
     """
-    codes, levels = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
-    levels = (
-        np.array(list(levels), dtype=object)
-        if levels.dtype.kind not in "biuf"
-        else np.asarray(levels)
-    )
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, levels = pd.factorize(column, sort=categorical)
+    levels = np.asarray(levels, dtype=None if levels.dtype.kind in "biuf" else object)
     order = np.arange(len(levels))
-    if not isinstance(column.dtype, pd.CategoricalDtype):
+    if not categorical:
         try:
             order = np.argsort(levels, kind="stable")
         except TypeError:  # numbers beside strings

@@ -13,8 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 
 @cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _BlasHold:
@@ -23,25 +23,25 @@ class _BlasHold:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._allowed = 1
-        self._limiter: Any = None
+        self._counts: list[int] = []
 
     @contextmanager
     def __call__(self) -> Iterator[int]:
         """Hold BLAS to one thread, and yield how many it was allowed before."""
         with self._lock:
             if self._holders == 0:
-                counts = [library.num_threads for library in _blas().lib_controllers]
-                self._allowed = min(counts, default=os.cpu_count() or 1)
-                self._limiter = _blas().limit(limits=1)
+                self._counts = [library.get_num_threads() for library in _libraries()]
+                for library in _libraries():
+                    library.set_num_threads(1)
             self._holders += 1
         try:
-            yield self._allowed
+            yield min(self._counts, default=os.cpu_count() or 1)
         finally:
             with self._lock:
                 self._holders -= 1
                 if self._holders == 0:
-                    self._limiter.restore_original_limits()
+                    for library, count in zip(_libraries(), self._counts, strict=True):
+                        library.set_num_threads(count)
 
 
 single_threaded_blas = _BlasHold()

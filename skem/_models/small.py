@@ -26,6 +26,11 @@ def solve(matrix: Array, right: Array) -> Array:
     return solution
 
 
+def solve_by_root(root: Array, right: Array) -> Array:
+    """For the matrix with this lower Cholesky factor."""
+    return lapack.dpotrs(root, right, lower=True)[0]
+
+
 def _check(failed: int) -> None:
     if failed:
         raise np.linalg.LinAlgError("A matrix is singular or not finite.")

@@ -4,13 +4,16 @@ A packed stack (entries, n) holds their distinct entries. A loop over the order 
 operations on the whole batch, beats one LAPACK call for each matrix.
 """
 
-import numpy as np
+from functools import lru_cache
 
-from skem._models.symmetric import entries, factorise, n_entries, positions
+import numpy as np
+from scipy.linalg import lapack
+
+from skem._models.symmetric import entries, factorise, identity, n_entries, positions, unvech
 from skem._typing import Array
 
-# For fewer matrices than this, LAPACK is quicker than the loop.
-_FEW = 24
+# LAPACK is quicker than the loop for fewer matrices than this, and for larger ones than that.
+_FEW, _LARGE = 120, 24
 
 
 def pack(stack: Array) -> Array:
@@ -24,10 +27,8 @@ def unpack(packed: Array) -> Array:
 def inverse_roots(packed: Array) -> Array:
     """(m, m, n): L⁻¹, where L L' is each matrix."""
     size, count = _order(packed), packed.shape[1]
-    if size > 24 or (size > 1 and count < _FEW):
-        matrices = unpack(packed).transpose(2, 0, 1)
-        roots = factorise(matrices)[1] if size > 24 else np.linalg.inv(np.linalg.cholesky(matrices))
-        return np.ascontiguousarray(roots.transpose(1, 2, 0))
+    if size > _LARGE or (size > 1 and count < _FEW):
+        return np.ascontiguousarray(_by_lapack(unvech(packed.T)).transpose(1, 2, 0))
     inverse = np.zeros((size, size, count))
     if size:
         inverse[0, 0] = 1 / np.sqrt(packed[0])
@@ -43,11 +44,11 @@ def inverse_roots(packed: Array) -> Array:
 
 def whiten(matrices: Array) -> tuple[Array, Array]:
     """L⁻¹ and the log determinant of each of the matrices (n, m, m), with the batch axis first."""
-    if len(matrices) >= _FEW:
-        roots = inverse_roots(pack(matrices.transpose(1, 2, 0)))
-        return np.ascontiguousarray(roots.transpose(2, 0, 1)), log_dets(roots)
-    roots = np.linalg.cholesky(matrices)
-    return np.linalg.inv(roots), 2 * np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
+    if len(matrices) < _FEW:
+        roots = _by_lapack(matrices)
+        return roots, -2 * np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
+    roots = inverse_roots(pack(matrices.transpose(1, 2, 0)))
+    return np.ascontiguousarray(roots.transpose(2, 0, 1)), log_dets(roots)
 
 
 def log_dets(roots: Array) -> Array:
@@ -73,6 +74,29 @@ def inverses(roots: Array) -> Array:
 def solve(roots: Array, vectors: Array) -> Array:
     """The inverse of each matrix times its vector (m, n)."""
     return np.einsum("kan,kn->an", roots, np.einsum("kbn,bn->kn", roots, vectors))
+
+
+def _by_lapack(matrices: Array) -> Array:
+    """L⁻¹ of each (n, m, m). Small ones go in one call, as the blocks of a band matrix."""
+    count, size, _ = matrices.shape
+    if size > _LARGE:
+        return factorise(matrices)[1]
+    places, inside = _band(size)
+    band = matrices.reshape(count, -1).take(places, axis=1) * inside
+    root, failed = lapack.dpbtrf(band.reshape(-1, size).T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("A matrix is not positive definite.")
+    identities = identity(size)[None].repeat(count, axis=0).reshape(-1, size)
+    inverse = lapack.dtbtrs(root, identities, uplo="L")[0]
+    return np.ascontiguousarray(inverse).reshape(matrices.shape)
+
+
+@lru_cache(maxsize=_LARGE)
+def _band(size: int) -> tuple[Array, Array]:
+    """For each column and distance below the diagonal, the flat place, and 1 if there is one."""
+    column, below = np.indices((size, size))
+    inside = column + below < size
+    return ((column + below) * size + column) * inside, inside.astype(float)
 
 
 def _order(packed: Array) -> int:

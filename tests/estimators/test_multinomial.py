@@ -249,3 +249,10 @@ def test_transcripts_without_a_dense_matrix():
     assert_allclose(expected.sum(axis=1)[counts.toarray()[0] > 0], 1)
     with pytest.raises(ValueError, match="limit is 8,000"):
         model.set_params(compute_information=True).fit(counts)
+
+
+def test_a_partial_table_takes_tuples_as_labels():
+    frame = pd.DataFrame({"plot": [(2, 1), (1, 5), None, (2, 1)], "sex": ["f", "m", "m", "f"]})
+    _, compatibility, cells = partial_table(frame)
+    assert cells.tolist() == [((1, 5), "f"), ((1, 5), "m"), ((2, 1), "f"), ((2, 1), "m")]
+    assert compatibility.toarray().tolist() == [[0, 1, 0, 1], [0, 1, 0, 0], [0, 0, 1, 0]]

@@ -6,9 +6,13 @@ import polars as pl
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.stats import multivariate_normal
+from sklearn.base import clone
 
 from skem import BoundaryWarning, IdentifiabilityWarning, VarianceComponentsEM, delta_method
+from skem._models.sparsity import tally
+from skem._models.trial import batches
 from skem.datasets import make_trial
 from tests import oracles
 from tests.helpers import ACCELERATORS, dataset, only_warning, reference
@@ -163,14 +167,32 @@ def test_no_genetic_variance_at_all(accelerate):
             genotype=pd.Categorical(data.genotype, [*data.genotype.unique(), "unused"])
         ),
         lambda data: data.assign(site=data.site.astype(object).replace("S1", 1)),
+        lambda data: data.assign(genotype=[(name[:2], name[2:]) for name in data.genotype]),
+        lambda data: data.assign(site=[(name, 2020) for name in data.site]),
         lambda data: data.sample(frac=1, random_state=0),
         lambda data: data.to_numpy(),
         pl.from_pandas,
     ],
 )
 def test_labels_of_any_type(convert):
-    model = VarianceComponentsEM(0, fixed_effects=[1]).fit(convert(DATA))
-    assert_allclose(model.breeding_values_, trial().fit(DATA).breeding_values_, atol=1e-8)
+    model, plain = VarianceComponentsEM(0, fixed_effects=[1]).fit(convert(DATA)), trial().fit(DATA)
+    assert_allclose(model.breeding_values_, plain.breeding_values_, atol=1e-8)
+    assert_allclose(np.sort(model.predict(convert(DATA)), 0), np.sort(plain.predict(DATA), 0))
+    assert_allclose(model.rank([1, 1, 1])["index"], plain.rank([1, 1, 1])["index"], atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::skem.BoundaryWarning")
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_the_ways_of_a_large_trial_change_nothing(method, monkeypatch):
+    data = awkward_trial()
+    data["block"] = data.block.astype(str) + (data.genotype > "G15").astype(str)
+    whole = trial(fixed_effects=["block", "site", "region"], method=method).fit(data)
+    monkeypatch.setattr(batches, "tally", lambda *parts: sparse.csr_array(tally(*parts)))
+    monkeypatch.setattr(batches, "_MOST_GROUPS", 1)
+    monkeypatch.setattr("skem._models.trial.information._SLICE_CELLS", 80)
+    parted = clone(whole).fit(data)
+    for name in ("params_", "standard_errors_", "breeding_values_", "_error_covariances"):
+        assert_allclose(getattr(parted, name), getattr(whole, name), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from skem._models.symmetric import (
 )
 from skem._models.trial import information
 from skem._models.trial.batches import GroupBatch
-from skem._models.trial.groups import Gradients, Groups, Variances, flip
+from skem._models.trial.groups import Gradients, Groups, Variances, flip, restricted_to
 from skem._typing import Array
 
 #: The least eigenvalue of E, for traits of unit variance.
@@ -80,7 +80,7 @@ class TrialModel(Model):
             solving = len(kept) ** 3 / 20
             passing += 3e5 + solving
             self.set_costs(passing, informing + 4 * self.n_params * solving, self.n_params)
-        self._estimated = np.ix_(kept, kept)
+        self._estimated = kept.nonzero()[0]
         self._halved_multiplicity = np.tile(multiplicity(t), 2) / 2
         self._solved: tuple[Array, Solved] | None = None
         self._observed: tuple[Array, Array] | None = None
@@ -192,21 +192,22 @@ class TrialModel(Model):
             whole = len(part.columns) == len(matrix)
             matrix[... if whole else (part.columns[:, None], part.columns)] += part.matrix
             log_det += part.log_det
-        normal = Gaussian.of(np.empty(0), matrix[self._estimated])
-        moments = np.zeros(matrix.shape)
-        moments[self._estimated] = normal.precision
-        phi, vector = moments[:-1, :-1], matrix[-1, :-1]
-        effects = phi @ vector
-        deviance = self.n_cells * LOG_2PI + log_det + matrix[-1, -1] - effects @ vector
-        signed = np.concatenate([-effects, [1.0]])
-        moments = signed[:, None] * signed + (moments if self.restricted else 0.0)
+        kept = self._estimated
+        normal = Gaussian.of(np.empty(0), restricted_to(matrix, kept))
+        phi, signed = np.zeros(matrix.shape), np.zeros(size + 1)
+        phi[kept[:, None], kept] = normal.precision
+        # When G dwarfs E, a product with Φ would lose every digit of the likelihood.
+        signed[kept], signed[-1] = -small.solve_by_root(normal.root, matrix[-1, kept]), 1.0
+        deviance = self.n_cells * LOG_2PI + log_det + signed @ matrix @ signed
+        moments = signed[:, None] * signed
         if self.restricted:
-            deviance += normal.log_det - len(normal.precision) * LOG_2PI
+            deviance += normal.log_det - len(kept) * LOG_2PI
+            moments += phi
         sums = np.array(groups.sum(lambda batch: batch.gradients(moments)))
-        sharpest = variances.inverses.trace(0, 1, 2).max()
+        sharpest = self.t * variances.inverses.max()
         rounding = 8 * EPS * (abs(deviance) + self.n_records * sharpest)
-        gradients = Gradients(*symmetrised(sums))
-        return Solved(groups, effects, phi, moments, -deviance / 2, rounding, gradients)
+        effects, gradients = -signed[:-1], Gradients(*symmetrised(sums))
+        return Solved(groups, effects, phi[:-1, :-1], moments, -deviance / 2, rounding, gradients)
 
     def _observe(self, solved: Solved) -> Array:
         count, size = self.n_params, len(self.kept)
