@@ -272,3 +272,34 @@ def test_memory_is_linear_in_the_groups():
 def test_weights_for_an_array_name_its_columns():
     table = VarianceComponentsEM(0, fixed_effects=1).fit(DATA.to_numpy()).rank({2: 1.0})
     assert_allclose(table, trial().fit(DATA).rank({"trait_1": 1.0}))
+
+
+def test_the_likelihood_keeps_its_digits_when_g_dwarfs_e():
+    sizes = {"genetic_covariance": [[1.0]], "residual_covariance": [[1e-7]]}
+    data = make_trial(60, missing_rate=0, random_state=2, **sizes).data
+    model = trial().fit(data)
+    genetic, residual = model.params_
+    # A group's mean and its contrasts are independent, so least squares needs no large inverse.
+    rows, log_det = [], 0.0
+    for _, plots in pd.get_dummies(data, columns=["site"]).groupby("genotype"):
+        variances = np.r_[residual + len(plots) * genetic, np.full(len(plots) - 1, residual)]
+        rotated = scipy.linalg.helmert(len(plots), full=True) @ plots.iloc[:, :0:-1].to_numpy(float)
+        rows.append(rotated / np.sqrt(variances)[:, None])
+        log_det += np.log(variances).sum()
+    *pivots, left = np.linalg.qr(np.vstack(rows), mode="r").diagonal() ** 2
+    deviance = (len(data) - len(pivots)) * np.log(2 * np.pi) + log_det + np.log(pivots).sum() + left
+    assert model.log_likelihood_ == pytest.approx(-deviance / 2, abs=1e-5)
+
+
+@pytest.mark.parametrize("genetic", [1.0, 2e-7])
+def test_a_trait_that_is_nearly_a_sum_leaves_the_errors_of_its_parts_alone(genetic):
+    sizes = {
+        "genetic_covariance": np.diag([1, 1, genetic]),
+        "residual_covariance": np.diag([1, 1, 4e-7]),
+    }
+    apart = make_trial(60, missing_rate=0, random_state=0, **sizes).data
+    summed = trial().fit(apart.assign(trait_3=apart[TRAITS].sum(axis=1)))
+    plain = trial().fit(apart)
+    assert summed.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=1e-4)
+    for name in ("genetic_covariance_se_", "residual_covariance_se_"):
+        assert_allclose(getattr(summed, name)[:2, :2], getattr(plain, name)[:2, :2], rtol=1e-4)

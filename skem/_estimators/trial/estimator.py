@@ -22,8 +22,8 @@ from skem._estimators.trial.records import Records, Roles, read_records, read_ro
 from skem._models.gaussian import LOG_2PI
 from skem._models.trial.batches import batched
 from skem._models.trial.design import incidence
-from skem._models.trial.groups import Groups
-from skem._models.trial.model import root_of, variances_of
+from skem._models.trial.groups import Groups, variances_of
+from skem._models.trial.model import root_of
 from skem._models.trial.observations import Observations
 from skem._typing import Array
 

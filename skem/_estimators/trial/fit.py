@@ -14,12 +14,14 @@ from skem._estimators.summary import POSITIVE, REAL
 from skem._estimators.trial.ratios import genetic_correlation, ratio_errors
 from skem._estimators.trial.records import Records, stacked_levels
 from skem._models.normal.covariance import entry_names
-from skem._models.symmetric import multiplicity, symmetrised, unvech, vech
+from skem._models.symmetric import multiplicity, unvech, vech
 from skem._models.trial.batches import batched
+from skem._models.trial.curvature import to_covariances
 from skem._models.trial.design import trait_design
 from skem._models.trial.groups import Groups
 from skem._models.trial.model import TrialModel, root_of
 from skem._models.trial.observations import Observations
+from skem._models.trial.solution import Trial
 from skem._models.trial.start import moment_estimates
 from skem._typing import Array
 from skem._warnings import BoundaryWarning, IdentifiabilityWarning, warn
@@ -56,7 +58,7 @@ class TrialFit:
         kept = np.transpose([design.kept for design in self.designs])
         self.observations = Observations.of(residuals / self.scale, weights, records.groups, levels)
         batches = batched(self.observations, fitting.threads)
-        self.model = TrialModel(batches, self.observations.pairs, kept.ravel(), restricted)
+        self.model = TrialModel(Trial(batches, self.observations.pairs, kept.ravel(), restricted))
         self.offset = -float(
             (self.columns.count - restricted * kept.sum(axis=0)) @ np.log(self.scale)
         )
@@ -190,16 +192,15 @@ class TrialFit:
             "_error_covariances": errors * np.outer(self.scale, self.scale),
             "_n_missing": (self.counts == 0).sum(axis=1),
             "_aliases": [design.aliases for design in self.designs],
-            "_n_effects": int(model.kept.sum()),
+            "_n_effects": int(model.trial.kept.sum()),
         }
 
     def _errors(self, result: Result, fitted: Attributes) -> Attributes:
         model, params = self.model, result.point.params
         factors = np.tile(vech(np.outer(self.scale, self.scale)), 2)
-        uncertainty = uncertainty_at(model, result)[1].mapped(model.to_covariances(params))
-        uncertainty = uncertainty.scaled(factors)
-        complete = symmetrised(model.complete_information(params)) / np.outer(factors, factors)
-        observed = model.observed_information(params) / np.outer(factors, factors)
+        slopes = factors[:, None] * to_covariances(model.split(params)[0])
+        uncertainty = uncertainty_at(model, result)[1].mapped(slopes)
+        complete, observed = model.curvature(params).for_covariances() / np.outer(factors, factors)
         zero = fitted["genetic_covariance_"].diagonal() == 0
         arbitrary = vech(np.diag(self.unreplicated))
         unknown = np.concatenate([vech(zero[:, None] | zero) | arbitrary, arbitrary])

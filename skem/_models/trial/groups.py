@@ -53,6 +53,11 @@ def restricted_to(matrix: Array, places: Array) -> Array:
     return matrix if len(places) == len(matrix) else matrix[places[:, None], places]
 
 
+def variances_of(root: Array, residual: Array, pairs: Array) -> Variances:
+    whiteners, log_dets = stacks.whiten(np.where(pairs, residual, identity(len(residual))))
+    return Variances(root, flip(whiteners) @ (whiteners * pairs), log_dets)
+
+
 class Groups:
     def __init__(self, batch: GroupBatch, variances: Variances) -> None:
         m, t, root = len(batch.groups), len(variances.root), variances.root
@@ -121,15 +126,20 @@ class Groups:
 
     def expectations(self, moments: Array) -> tuple[Array, Array]:
         """Each group's share of the gradient for G, and each pattern's expected scatter."""
-        A, C, t = self.A, self.C, self.t
-        moments, couplings = restricted_to(moments, self.batch.columns), self.couplings()
-        # From B v, C gives a group's effect u, and the rest its sum of V⁻¹ (y - X β).
-        rest = identity(t) - A @ C
-        both = np.concatenate([C, rest], axis=1)
-        crossed = both @ times(couplings, moments)
-        squares = crossed @ flip(both @ couplings)
-        scatter = self._scatter(C + squares[:, :t, :t], crossed[:, :t], moments)
-        return squares[:, t:, t:] - rest @ A, scatter
+        moments = restricted_to(moments, self.batch.columns)
+        shrunk, totals, between = self.solved()
+        crossed = times(shrunk, moments)
+        scatter = self._scatter(self.C + crossed @ flip(shrunk), crossed, moments)
+        return times(totals, moments) @ flip(totals) - between, scatter
+
+    def solved(self) -> tuple[Array, Array, Array]:
+        """C B, and each group's sums of V⁻¹ (X, y) and of the blocks of V⁻¹.
+
+        Going by T and not C keeps the digits when E is nearly singular.
+        """
+        couplings, half = self.couplings(), self.T @ self.A
+        reduced, back = self.T @ couplings, flip(half).copy()
+        return flip(self.T) @ reduced, couplings - back @ reduced, self.A - back @ half
 
     def _scatter(self, squares: Array, crossed: Array, moments: Array) -> Array:
         """Each pattern's expected sum of e e', for e = y - X β - u. Only its symmetric part counts.

@@ -7,11 +7,14 @@ With V_a the derivative of V by a parameter, and H = V⁻¹ X, the restricted li
 where t_a = H' V_a P y and T_a = H' V_a H. The profile likelihood of ML lacks the terms in H Φ H'
 and T. The first term is a sum over groups, and t and T are sums that are combined at the end.
 
-An entry of E with the basis matrix G_a lowers each W at the rate W G_a W. All that is linear in W
-falls at the rate that the same tally makes of those, so here too no record is visited. Arrays
-have the K entries of a covariance on their last axis.
+A parameter moves G or E along Q G_a Q', for given axes Q and the basis matrix G_a of an entry. In
+the traits' own axes, the information would have the square of their condition number.
+
+One of E lowers each W at the rate W Q G_a Q' W. A tally of W falls at the same tally of those
+rates, so here too no record is visited. Arrays have the K entries on their last axis.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,18 +33,24 @@ from skem._models.symmetric import (
     vech,
 )
 from skem._models.trial.groups import Groups, flip, restricted_to, times
+from skem._models.trial.solution import Solution
 from skem._typing import Array
 
 _SLICE_CELLS = 2**20
 
 
-class Share(NamedTuple):
+class Axes(NamedTuple):
+    genetic: Array
+    residual: Array
+
+
+class _Share(NamedTuple):
     """What one batch adds. Parameters run over the entries of G and then those of E."""
 
     effects: Array
     direct: Array  # the first term
     vectors: Array  # t_a, for the batch's own effects
-    matrices: Array | None  # T_a
+    matrices: Array  # T_a
 
 
 class _Rates(NamedTuple):
@@ -52,26 +61,39 @@ class _Rates(NamedTuple):
     equations: Array  # (effects, columns, K): of the sum of X' W (X, y)
 
 
-def batch_share(moments: Array, effects: Array, phi: Array | None, groups: Groups) -> Share:
-    """`moments` is as for `Groups.gradients`, and `phi` is None for ML."""
-    own, couplings, rates = groups.batch.effects, groups.couplings(), _rates(groups)
-    factor = _factor(effects[own], None if phi is None else restricted_to(phi, own))
-    rest = identity(groups.t) - groups.A @ groups.C
-    shrunk, totals = groups.C @ couplings, rest @ couplings
-    # Each group's sum of W G_a W ((X, y) - C B).
+def observed_information(solution: Solution, axes: Axes) -> Array:
+    count, size = 2 * n_entries(len(solution.root)), len(solution.effects)
+    direct, vectors = np.zeros((count, count)), np.zeros((size, count))
+    matrices = np.zeros((size, size, count)) if solution.trial.restricted else None
+    for part in solution.groups.map(partial(_batch_share, solution, axes)):
+        direct += part.direct
+        vectors[part.effects] += part.vectors
+        if matrices is not None:
+            whole = len(part.effects) == size
+            matrices[... if whole else (part.effects[:, None], part.effects)] += part.matrices
+    return _combine(direct, vectors, matrices, solution.phi)
+
+
+def _batch_share(solution: Solution, axes: Axes, groups: Groups) -> _Share:
+    own, rates = groups.batch.effects, _rates(groups, axes.residual)
+    phi = restricted_to(solution.phi, own) if solution.trial.restricted else None
+    factor = _factor(solution.effects[own], phi)
+    shrunk, totals, between = groups.solved()
+    totals, between = axes.genetic.T @ totals, axes.genetic.T @ between @ axes.genetic
+    # The rates of B at a fixed C B.
     net = rates.couplings - flip(shrunk)[:, None] @ rates.A
-    scatter = symmetrised(groups.expectations(moments)[1])
-    direct = _direct(groups, rest, scatter, times(totals, factor), rates.A, factor.T @ net)
-    net += rates.couplings
+    direct = _over_groups(groups, axes, between, times(totals, factor), rates.A, factor.T @ net)
     count, width = net.shape[-1], len(factor)
+    direct[count:, count:] += _over_patterns(groups, axes.residual, solution.moments)
+    net += rates.couplings
     forms = np.empty((width, width, 2 * count))  # (X, y)' V⁻¹ V_a V⁻¹ (X, y), but for y with itself
     forms[..., :count] = _genetic_forms(totals)
     forms[..., count:] = _residual_forms(rates.equations, shrunk, net)
     vectors = (factor[:, 0] @ forms.reshape(width, -1)).reshape(width, -1)[:-1]
-    return Share(own, direct, vectors, None if phi is None else forms[:-1, :-1])
+    return _Share(own, direct, vectors, forms[:-1, :-1])
 
 
-def combine(direct: Array, vectors: Array, matrices: Array | None, phi: Array) -> Array:
+def _combine(direct: Array, vectors: Array, matrices: Array | None, phi: Array) -> Array:
     information = direct - vectors.T @ phi @ vectors
     if matrices is not None:
         root, step = _root(phi).T, max(4 * _SLICE_CELLS // matrices[0].size, 1)
@@ -99,12 +121,12 @@ def _factor(effects: Array, phi: Array | None) -> Array:
     return factor
 
 
-def _rates(groups: Groups) -> _Rates:
+def _rates(groups: Groups, axes: Array) -> _Rates:
     m, t, q, count = len(groups.A), groups.t, groups.q, n_entries(groups.t)
     step = max(_SLICE_CELLS // count**2, 1)
     starts = range(0, len(groups.W), step)
-    own, by_level, by_pair, of_y = add_all(_tallied(groups, i, i + step) for i in starts)
-    of_y = _by_entry(of_y.reshape(-1, t, count).take(positions(t), axis=2).transpose(0, 2, 1, 3))
+    own, by_level, by_pair, of_y = add_all(_tallied(groups, axes, i, i + step) for i in starts)
+    of_y = _by_entry(of_y.reshape(-1, t, t, t).swapaxes(1, 2))
 
     def joined(sums: Array, last: Array) -> Array:
         """From packed blocks for q levels, and y, to (rows, t, columns, K)."""
@@ -119,16 +141,16 @@ def _rates(groups: Groups) -> _Rates:
     )
 
 
-def _tallied(groups: Groups, start: int, stop: int) -> tuple[Array, ...]:
-    """For some patterns, the three tallies of vech(W G_a W), and that of W y vech(W)'."""
-    batch, W, t = groups.batch, groups.W[start:stop], groups.t
-    rates = np.ascontiguousarray(congruence(W.T).reshape(-1, len(W)).T)
+def _tallied(groups: Groups, axes: Array, start: int, stop: int) -> tuple[Array, ...]:
+    """For some patterns, the three tallies of W's packed rates, and that of Q' W y times W Q."""
+    batch, W, t = groups.batch, times(groups.W[start:stop], axes), groups.t
+    rates = np.ascontiguousarray(congruence(W.transpose(1, 2, 0)).reshape(-1, len(W)).T)
     values = dense(batch.values[:, start * t : stop * t]).reshape(-1, len(W), t)
     return (
         batch.by_group[:, start:stop] @ rates,
         batch.by_group_level[:, start:stop] @ rates,
         batch.by_level_pair[:, start:stop] @ rates,
-        (values.swapaxes(0, 1) @ W).reshape(len(W), -1).T @ vech(W),
+        (values.swapaxes(0, 1) @ W).reshape(len(W), -1).T @ W.reshape(len(W), -1),
     )
 
 
@@ -148,22 +170,27 @@ def _residual_forms(equations: Array, shrunk: Array, both: Array) -> Array:
     return half + half.swapaxes(0, 1)
 
 
-def _direct(
-    groups: Groups, rest: Array, scatter: Array, totals: Array, of_a: Array, net: Array
+def _over_groups(
+    groups: Groups, axes: Axes, between: Array, totals: Array, of_a: Array, net: Array
 ) -> Array:
-    """`totals` and `net` have been multiplied by F."""
-    (m, t, _, count), T, W = net.shape, groups.T, groups.W
-    between = rest @ groups.A
+    """Most of the first term. `totals` and `net` have been multiplied by F."""
+    (m, t, _, count), T = net.shape, groups.T
+    rest = axes.genetic.T @ (identity(t) - flip(T @ groups.A) @ T)
     genetic = _traces(between, totals @ flip(totals).copy() - between / 2)
     changes = totals[:, None] @ net - rest[:, None] @ of_a / 2
     changes = rest.swapaxes(0, 1).reshape(t, -1) @ changes.reshape(m * t, -1)
-    cross = _by_entry(changes.reshape(t, t, count).T)
-    residual = _traces(W, W @ scatter @ W - W * groups.batch.pattern_weights[:, None, None] / 2)
-    # The parts that join different records of one group.
+    cross, residual = _by_entry(changes.reshape(t, t, count).T), np.zeros((count, count))
     for rates in (net, T[:, None] @ of_a / 2**0.5):
         reduced = (T @ rates.reshape(m, t, -1)).reshape(-1, count)
         residual -= reduced.T @ reduced
     return np.concatenate([np.hstack([genetic, cross.T]), np.hstack([cross, residual])])
+
+
+def _over_patterns(groups: Groups, axes: Array, moments: Array) -> Array:
+    """The rest of it: what joins each record with itself, in the block for E."""
+    scatter, half = symmetrised(groups.expectations(moments)[1]), times(groups.W, axes)
+    inverses, weights = axes.T @ half, groups.batch.pattern_weights[:, None, None]
+    return _traces(inverses, flip(half) @ scatter @ half - inverses * weights / 2)
 
 
 def _by_entry(tensor: Array) -> Array:
