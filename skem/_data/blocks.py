@@ -12,6 +12,8 @@ from skem._typing import Array
 
 # Below this many numbers in all, starting threads costs more than it saves.
 _THREAD_THRESHOLD = 250_000
+# Threads also need this share of it in an average block, or they queue for Python's lock.
+_BLOCK_SHARE = 1 / 6
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class LocalBlocks:
     def __init__(self, blocks: list[Any], threads: Threads | None = None) -> None:
         self._blocks = blocks
         self._threads = threads
-        self._large = len(blocks) > 1 and sum(b.size for b in blocks) > _THREAD_THRESHOLD
+        least = _THREAD_THRESHOLD * max(len(blocks) * _BLOCK_SHARE, 1)
+        self._large = len(blocks) > 1 and sum(block.size for block in blocks) > least
 
     def map(self, function: Callable[[Any], Any]) -> Iterator[Any]:
         if self._threads is not None and self._large:

@@ -12,7 +12,7 @@ from skem._typing import Array
 
 # The information about a variance goes as spread ** -4, which must fit in a float.
 _SPREAD_RANGE = (1e-70, 1e70)
-_CACHE_CELLS = 2**16
+_CACHE_CELLS = 2**18
 
 
 class Units(NamedTuple):
@@ -120,5 +120,6 @@ def _summarise_rows(chunk: Chunk) -> ColumnSummary:
         columns -= origin[:, None]
         np.fmax(columns, 0.0, out=columns)  # nothing is negative now, so this zeroes the holes
         shift = columns @ weights / np.where(count > 0, count, 1)
-        squares = np.square(columns, out=columns) @ weights - count * shift**2
+        weighted = columns if chunk.weights is None else columns * weights
+        squares = (weighted[:, None] @ columns[:, :, None]).ravel() - count * shift**2
     return ColumnSummary(count, origin + shift, np.maximum(squares, 0), low, high, len(values))

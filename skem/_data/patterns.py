@@ -63,6 +63,7 @@ class PatternBatch:
 
     moments: Array  # (n, p + 1, p + 1)
     missing: Array  # (n, p) of bool
+    n_missing: Array  # (n,), ascending
     # For the most holes m, each pattern's missing columns are padded with p, p + 1, ...
     pairs: Array  # (m (m + 1) / 2, n): the places of their pairs in a flat matrix of order p + m
     places: Array  # (n, p, p): where each entry is among the flat pairs, or one past their end
@@ -81,10 +82,9 @@ def row_batches(values: Array, weights: Array | None, units: Units) -> list[tupl
     for n_missing in np.flatnonzero(np.bincount(counts)).tolist():
         members = np.flatnonzero(counts == n_missing)
         side = min(n_missing, n_columns - n_missing)
-        most_rows = max(BATCH_CELLS // max(side**2, n_columns), 1)
+        most_rows = max(min(2 * BATCH_CELLS // max(side**2, 1), BATCH_CELLS // n_columns), 1)
         for rows in np.array_split(members, -(-len(members) // most_rows)):
-            block = _centred(values, rows, units.centre)
-            block /= units.scale[:, None]
+            block = _standardised(values, rows, units)
             index = np.empty((0, len(rows)), dtype=np.intp)
             if n_missing:
                 zero_holes(block)
@@ -149,32 +149,37 @@ def _holes_per_row(missing: Array) -> Array:
     return (missing.astype(np.float32) @ np.ones(missing.shape[1], np.float32)).astype(np.intp)
 
 
-def _centred(values: Array, rows: Array, centre: Array, extra: int = 0) -> Array:
-    """The given rows as columns, with room for `extra` more features."""
-    n_columns = values.shape[1]
-    block = np.empty((n_columns + extra, len(rows)))
-    picked = values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
-    np.subtract(picked.T, centre[:, None], out=block[:n_columns])
+def _picked(values: Array, rows: Array) -> Array:
+    return values.take(rows, axis=0) if values.flags.c_contiguous else values[rows]
+
+
+def _standardised(values: Array, rows: Array, units: Units) -> Array:
+    """The given rows as columns."""
+    block = np.subtract(_picked(values, rows).T, units.centre[:, None], order="C")
+    block /= units.scale[:, None]
     return block
 
 
 def _moments(chunk: Chunk, rows: Array, sizes: Array, centre: Array) -> Array:
-    """The sums of products for each run of `sizes` rows, NaN where its pattern has a hole."""
-    width = chunk.values.shape[1] + 1
-    moments = np.zeros((len(sizes), width, width))
-    ends = np.cumsum(sizes)
-    step = max(BATCH_CELLS // 2 // width, 256)  # a cacheful at a time
+    """The sums of products of (x - centre, 1) for each run of `sizes` rows, NaN at its holes."""
+    n_columns = len(centre)
+    width = (n_columns + 4) // 4 * 4  # BLAS is quickest on columns in fours
+    step = min(max(BATCH_CELLS // 2 // width, 256), len(rows))  # a cacheful at a time
+    tile, shifts = np.ones((step, width)), np.zeros((step, width))
+    shifts[:, :n_columns] = centre  # in full, since broadcasting over short rows is slow
+    moments, ends = np.zeros((len(sizes), width, width)), np.cumsum(sizes)
     for start in range(0, len(rows), step):
         here = rows[start : start + step]
-        block = _centred(chunk.values, here, centre, extra=1)
-        block[-1] = 1.0
+        block = tile[: len(here)]
+        block[:, :n_columns] = _picked(chunk.values, here)
+        block -= shifts[: len(here)]
         if chunk.weights is not None:
-            block *= np.sqrt(chunk.weights[here])
+            block = block * np.sqrt(chunk.weights[here, None])
         low, high = np.searchsorted(ends, [start, start + len(here) - 1], side="right")
         edges = [0, *(ends[low : high + 1] - start).tolist()]
-        runs = [block[:, first:last] for first, last in pairwise(edges)]
-        moments[low : high + 1] += [run @ run.T for run in runs]
-    return moments
+        runs = [block[first:last] for first, last in pairwise(edges)]
+        moments[low : high + 1] += [run.T.dot(run) for run in runs]
+    return moments[:, : n_columns + 1, : n_columns + 1]
 
 
 def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
@@ -192,15 +197,17 @@ def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
         rows, columns = index.take(np.tril_indices(len(slots)), axis=0)
         pairs = rows * (n_columns + len(slots)) + columns
         places = _entry_places(missing[members], past_end=pairs.size)
-        batches.append(PatternBatch(moments[members], missing[members], pairs, places))
+        own = moments[members], missing[members], counts[members]
+        batches.append(PatternBatch(*own, pairs, places))
     return batches
 
 
 def _entry_places(missing: Array, past_end: int) -> Array:
     """`PatternBatch.places` for these patterns."""
-    rank = np.cumsum(missing, axis=1) - 1  # of each hole among its pattern's
-    high = np.maximum(rank[:, None], rank[:, :, None])
-    low = np.minimum(rank[:, None], rank[:, :, None])
-    pattern = np.arange(len(missing))[:, None, None]
-    places = (high * (high + 1) // 2 + low) * len(missing) + pattern
-    return np.where(missing[:, None] & missing[:, :, None], places, past_end)
+    rank = np.cumsum(missing.T, axis=0) - 1  # of each hole among its pattern's
+    count = len(missing)
+    # The place of a pair is the larger of its two orders', and a value sends it past the end.
+    rows = np.where(missing.T, rank * (rank + 1) // 2 * count + np.arange(count), past_end)
+    places = rows[:, None] + rank * count * missing.T
+    places = np.minimum(np.maximum(places, places.swapaxes(0, 1)), past_end)
+    return np.ascontiguousarray(places.transpose(2, 0, 1))

@@ -12,6 +12,7 @@ from skem._em.model import MAX_ACCELERATED_SIZE, Information, Model, Point
 from skem._em.probe import Probe, no_worse
 from skem._em.projection import Series
 from skem._em.saddle import escape
+from skem._em.secant import Secant, guessed_step
 from skem._em.spectrum import Spectrum
 from skem._em.squarem import Squarem
 from skem._em.stopping import Progress
@@ -35,6 +36,8 @@ class Settings:
     warm: bool = False
     #: Called after each iteration. It returns True to stop the fit.
     observer: Callable[[Iteration], bool] | None = None
+    #: Whether the start is so close that the model's guess at I_Y⁻¹ can take the first step.
+    close: bool = False
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class _Climb:
         before = self.point
         after, kind = self.detour or (None, "em")
         self.detour = None
+        if self.settings.close and not self.iterations and isinstance(self.accelerator, Aitken):
+            after, kind = guessed_step(self.probe, before), Secant.kind
         if after is None and self.opened and self.accelerator is not None:
             after, kind = self.accelerator.advance(before), self.accelerator.kind
         if after is None:

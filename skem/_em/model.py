@@ -24,7 +24,7 @@ class Point:
     rounding: float  # how much of the objective may be rounding error
     score: Array | None = None  # the gradient of the objective
     penalty: float = 0.0  # what the objective holds beyond the log-likelihood
-    #: Multiplies a score by a guess at I_Y⁻¹, of any scale, that is better than I_X⁻¹.
+    #: Multiplies a score by a guess at I_Y⁻¹ that is better than I_X⁻¹.
     inverse_curvature: Callable[[Array], Array] | None = None
 
     @cached_property

@@ -12,6 +12,14 @@ from skem._typing import Array
 _SHORTENINGS = 3
 
 
+def guessed_step(probe: Probe, point: Point) -> Point | None:
+    """The step before there is anything to learn from, if the model has a guess and it gains."""
+    if point.score is None or point.inverse_curvature is None:
+        return None
+    trial = probe.trial(point.params + point.inverse_curvature(point.score), point)
+    return trial if no_worse(trial, point) else None
+
+
 class Secant:
     kind = "secant"
 

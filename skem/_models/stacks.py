@@ -24,8 +24,11 @@ def unpack(packed: Array) -> Array:
     return packed.take(positions(_order(packed)), axis=0)
 
 
-def inverse_roots(packed: Array) -> Array:
-    """(m, m, n): L⁻¹, where L L' is each matrix."""
+def inverse_roots(packed: Array, orders: Array | None = None) -> Array:
+    """(m, m, n): L⁻¹, where L L' is each matrix.
+
+    `orders`, ascending, says that beyond its own order each matrix is padded with the identity.
+    """
     size, count = _order(packed), packed.shape[1]
     if size > _LARGE or (size > 1 and count < _FEW):
         return np.ascontiguousarray(_by_lapack(unvech(packed.T)).transpose(1, 2, 0))
@@ -33,13 +36,19 @@ def inverse_roots(packed: Array) -> Array:
     if size:
         inverse[0, 0] = 1 / np.sqrt(packed[0])
     for j in range(1, size):
-        corner, start = inverse[:j, :j], n_entries(j)
-        row = np.einsum("abn,bn->an", corner, packed[start : start + j])
-        pivot = packed[start + j] - np.einsum("an,an->n", row, row)
-        np.divide(1.0, np.sqrt(pivot, out=pivot), out=inverse[j, j])
-        row *= -inverse[j, j]
-        np.einsum("an,abn->bn", row, corner, out=inverse[j, :j])
+        done = 0 if orders is None else orders.searchsorted(j, side="right")
+        inverse[j, j, :done] = 1.0
+        _border(inverse[:j, :j, done:], packed[n_entries(j) :, done:], inverse[j, :, done:])
     return inverse
+
+
+def _border(corner: Array, given: Array, out: Array) -> None:
+    """Write the next row of L⁻¹ to `out`, given its corner so far and the matrix's next row."""
+    j = len(corner)
+    row = np.einsum("abn,bn->an", corner, given[:j])
+    pivot = given[j] - np.einsum("an,an->n", row, row)
+    row *= -np.divide(1.0, np.sqrt(pivot, out=pivot), out=out[j])
+    np.einsum("an,abn->bn", row, corner, out=out[:j])
 
 
 def whiten(matrices: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 from itertools import product
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from skem import MissingMVNEstimator
@@ -20,7 +21,9 @@ def test_the_guess_is_exact_for_independent_columns_and_holes(monkeypatch):
         fisher[:3, :3] += chance * inverse
         fisher[3:, 3:] += chance * np.einsum("gab,hba->gh", inverse @ bases, inverse @ bases) / 2
     gaussian = Gaussian.of(np.zeros(3), np.diag(variances))
-    guess = InverseCurvature(gaussian, np.diag((1 - observed) * variances), excess_of(observed))
+    guess = InverseCurvature(
+        gaussian, 1.0, np.diag((1 - observed) * variances), excess_of(observed)
+    )
     assert_allclose([guess(score) for score in fisher], np.eye(9), atol=1e-12)
 
 
@@ -31,3 +34,14 @@ def test_the_guess_saves_passes_where_much_is_missing():
     )
     assert_allclose(ours.params_, other.params_, atol=1e-5)
     assert ours.n_passes_ < 0.6 * other.n_passes_
+
+
+@pytest.mark.parametrize("selective", [False, True])
+def test_a_large_sample_opens_with_the_guess_and_ends_where_em_does(selective):
+    X = correlated(12_000, 6, 0.2)
+    if selective:
+        X[X[:, 0] > -0.5, 1:4] = np.nan
+    model, plain = (MissingMVNEstimator(accelerate=a).fit(X) for a in ("aitken", None))
+    assert selective or model.history_["step"][0] == "secant"
+    assert (np.diff(model.history_["log_likelihood"]) > -1e-9).all()
+    assert_allclose((model.params_ - plain.params_) / plain.standard_errors_, 0, atol=1e-3)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skem._em.loop import Result
+from skem._em.loop import Result, Settings
 from skem._em.uncertainty import blank
 from skem._estimators.checks import positive_definite
 from skem._estimators.fitting import (
@@ -29,6 +29,8 @@ from skem._warnings import SingularCovarianceWarning, UnusedDataWarning, warn
 
 # The least eigenvalue of the correlation matrix after repairing an indefinite sequential estimate.
 _REPAIR_FLOOR = 1e-2
+# From this many rows on, the pairwise covariances are usually close to the maximum.
+_MANY_ROWS = 10_000
 
 
 def fit_normal(problem: NormalProblem) -> Attributes:
@@ -58,11 +60,11 @@ def _likelihood(problem: NormalProblem, single_step: bool) -> Attributes:
     causes = problem.constant_columns()
     if causes and model.ridge == 0 and not problem.automatic_ridge:
         problem.report_singularity(causes, 0.0, failed=True)
-    start, warm = _start(problem, causes)
+    start, settings = _start(problem, causes)
     model, result, causes = maximise_likelihood(
         model,
         start,
-        fitting.settings(problem.offset, warm),
+        settings,
         problem.chunks,
         problem.units,
         causes if problem.automatic_ridge else Causes(),
@@ -88,8 +90,8 @@ def _likelihood(problem: NormalProblem, single_step: bool) -> Attributes:
     return attributes
 
 
-def _start(problem: NormalProblem, causes: Causes) -> tuple[Array, bool]:
-    """The starting parameters, and whether they are those of an earlier fit."""
+def _start(problem: NormalProblem, causes: Causes) -> tuple[Array, Settings]:
+    """The starting parameters, and the settings that suit them."""
     model, (centre, scale), previous = problem.model, problem.units, problem.fitting.previous
     location = getattr(problem.options, "location_init", None)
     covariance = getattr(problem.options, "covariance_init", None)
@@ -106,12 +108,14 @@ def _start(problem: NormalProblem, causes: Causes) -> tuple[Array, bool]:
         level = np.exp(np.log(standard.diagonal() / model.variances).mean())
         start = model.params_of(mean, standard if 1e-6 < level < 1e6 else standard / level)
         if model.feasible(start):
-            return start, warm
+            return start, problem.fitting.settings(problem.offset, warm)
     standard = model.starting_covariance()
     # A constant column starts at its floor, which EM could take long to reach.
     constant = np.isin(np.arange(len(centre)), list(causes.constant))
     standard = np.where(constant[:, None] | constant, 1e-8 * np.eye(len(centre)), standard)
-    return model.params_of(mean, standard), False
+    close = location is None and model.census.weight >= _MANY_ROWS
+    settings = replace(problem.fitting.settings(problem.offset), close=close)
+    return model.params_of(mean, standard), settings
 
 
 def _complete_case(problem: NormalProblem) -> Attributes:

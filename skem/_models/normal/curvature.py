@@ -23,10 +23,11 @@ _LEAST_SHARE = 0.01
 
 @dataclass(frozen=True)
 class InverseCurvature:
-    """For a free mean and an unstructured covariance, up to a constant factor."""
+    """For a free mean and an unstructured covariance."""
 
     gaussian: Gaussian
-    conditional: Array  # the average conditional covariance of a row
+    weight: float  # of all the rows
+    conditional: Array  # the weighted sum of their conditional covariances
     excess: Array
 
     def __call__(self, score: Array) -> Array:
@@ -35,13 +36,13 @@ class InverseCurvature:
         gradient = unvech(2 * score[size:] / multiplicity(size))
         change = spread @ gradient @ spread
         change.flat[:: size + 1] -= correction @ gradient.diagonal()
-        return np.concatenate([spread @ score[:size], vech(change)])
+        return np.concatenate([spread @ score[:size], vech(change)]) / self.weight
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         """The inverse of the average W, and Woodbury's term for the sum over columns."""
         gaussian = self.gaussian
-        explained = gaussian.covariance - (1 - _LEAST_SHARE) * self.conditional
+        explained = gaussian.covariance - (1 - _LEAST_SHARE) / self.weight * self.conditional
         root = lapack.dpotrf(explained, lower=True)[0]
         half = gaussian.precision @ root
         average = half @ half.T

@@ -143,10 +143,10 @@ class NormalModel(Model):
 
     def _inverse_curvature(self, gaussian: Gaussian, sums: Statistics) -> InverseCurvature | None:
         free = self.mean.is_free and isinstance(self.covariance, Unstructured)
-        if not free or gaussian.n_solves > 1:
+        if not free or self.census.n_terms == 0 or gaussian.n_solves > 1:
             return None
-        conditional = sums.conditional / (self.census.weight + self.ridge)
-        return InverseCurvature(gaussian, conditional, self._excess)
+        weight = self.census.weight + self.ridge
+        return InverseCurvature(gaussian, weight, sums.conditional, self._excess)
 
     @cached_property
     def _excess(self) -> Array:

@@ -11,7 +11,7 @@ from skem._data.patterns import BATCH_CELLS, PatternBatch, RowBatch
 from skem._models import stacks
 from skem._models.directions import AllEntries, Directions, Terms
 from skem._models.gaussian import Conditional, Gaussian
-from skem._models.symmetric import entries, n_entries, outer_entries, positions
+from skem._models.symmetric import entries, identity, n_entries, outer_entries, positions
 from skem._typing import Array
 
 Block = RowBatch | PatternBatch
@@ -39,12 +39,14 @@ def census(block: Block) -> Census:
     if isinstance(block, PatternBatch):
         observed, weights = (~block.missing).T.astype(float), block.moments[:, -1, -1]
         products = block.moments.sum(axis=0)[:-1, :-1]
-        n_terms = int(block.missing.any(axis=1).sum())
-    else:
-        observed, weights = block.observed(), block.row_weights
-        products = (block.values * weights) @ block.values.T
-        n_terms = len(weights) if block.n_missing else 0
-    return Census(weights.sum(), (observed * weights) @ observed.T, products, n_terms)
+        n_terms = int(np.count_nonzero(block.n_missing))
+        return Census(weights.sum(), (observed * weights) @ observed.T, products, n_terms)
+    pairs, products = (
+        (rows if block.weights is None else rows * block.weights) @ rows.T
+        for rows in (block.observed(), block.values)
+    )
+    n_terms = block.values.shape[1] if block.n_missing else 0
+    return Census(block.row_weights.sum(), pairs, products, n_terms)
 
 
 def expected_statistics(gaussian: Gaussian, block: Block) -> Statistics:
@@ -106,15 +108,15 @@ def _sparse_terms(rows: Conditional) -> Array:
 
 def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Array, Array, Array]:
     """For each pattern: C, log det Σ_oo, and the A for which (x, 1) A is the completed x - mean."""
-    size, side = block.missing.shape[1], int(block.missing[-1].sum())
+    size, side = block.missing.shape[1], int(block.n_missing[-1])
     # The padding points into an identity block, which changes no result.
-    precision = np.eye(size + side)
+    precision = identity(size + side).copy()
     precision[:size, :size] = gaussian.precision
-    roots = stacks.inverse_roots(precision.take(block.pairs))
-    covariances = np.append(stacks.inverses(roots), 0.0).take(block.places)
-    centring = np.concatenate([np.eye(size), -gaussian.mean[:, None]], axis=1)
-    completion = (gaussian.precision @ centring).T.copy() @ covariances
-    np.subtract(centring.T.copy(), completion, out=completion)
+    roots = stacks.inverse_roots(precision.take(block.pairs), block.n_missing)
+    covariances = np.concatenate([stacks.inverses(roots).ravel(), [0.0]]).take(block.places)
+    centring = np.concatenate([identity(size), -gaussian.mean[None]])
+    completion = centring @ gaussian.precision @ covariances
+    np.subtract(centring, completion, out=completion)
     for _ in range(gaussian.n_solves - 1):
         completion -= completion @ gaussian.precision @ covariances
     return covariances, stacks.log_dets(roots) + gaussian.log_det, completion

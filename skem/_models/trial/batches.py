@@ -42,7 +42,9 @@ class GroupBatch:
 
     @property
     def size(self) -> int:
-        return len(self.groups) * self.squares.shape[1] * len(self.columns) + self.squares.size
+        """Counting each number once for each of the t products that it enters."""
+        t = self.squares.shape[1]
+        return t * (len(self.groups) * t * len(self.columns) + self.squares.size)
 
 
 def batched(records: Observations, threads: Threads) -> LocalBlocks:
