@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+from sklearn.mixture import GaussianMixture
 
 import skem
 from benchmarks.acceleration import two_clusters
@@ -22,6 +23,7 @@ def small_fits():
     candidates = skem.datasets.make_candidates(300, random_state=0)
     index = skem.SelectionIndex(candidates.economic_weights, candidates.genetic_covariance)
     trial = skem.VarianceComponentsEM("genotype", fixed_effects="site")
+    plots = skem.datasets.make_trial(55, random_state=0).data
     problems = [
         (skem.MissingMVNEstimator(), correlated(300, 4)[0], "300 x 4 with holes"),
         (index, candidates.data, "300 x 3 with holes, as a frame"),
@@ -31,7 +33,9 @@ def small_fits():
             [[125, 18, 20, 34]],
             "linkage",
         ),
-        (trial, skem.datasets.make_trial(55, random_state=0).data, "300 plots, 3 traits"),
+        (trial, plots.iloc[:, :3], "300 plots, 1 trait"),
+        (trial, plots, "300 plots, 3 traits"),
+        (GaussianMixture(2, random_state=0), two_clusters(), "300 x 2, k = 2, by scikit-learn"),
     ]
     fits = timed_together([partial(model.fit, X) for model, X, _ in problems], repeats=100)
     for (model, _, name), (duration, _) in zip(problems, fits, strict=True):

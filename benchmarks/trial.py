@@ -36,13 +36,14 @@ def real_trials():
 
 
 def simulated_trials():
-    genetic = (np.eye(5) + 1) / 2
-    for n_groups, n_sites, n_replicates in [
-        (1000, 5, 2),
-        (10_000, 5, 2),
-        (50_000, 2, 1),
-        (2000, 50, 1),
+    for n_traits, n_groups, n_sites, n_replicates in [
+        (5, 1000, 5, 2),
+        (5, 10_000, 5, 2),
+        (5, 50_000, 2, 1),
+        (5, 2000, 50, 1),
+        (20, 200, 3, 3),
     ]:
+        genetic = (np.eye(n_traits) + 1) / 2
         data = make_trial(
             n_groups,
             n_sites=n_sites,
@@ -52,15 +53,9 @@ def simulated_trials():
             lost_plot_rate=0,
             random_state=0,
         ).data
-        ours = timed(partial(VarianceComponentsEM("genotype", fixed_effects="site").fit, data), 3)[
-            0
-        ]
-        yield (
-            f"{len(data):,} plots, 5 traits, {n_groups:,} groups, {n_sites} sites",
-            seconds(ours),
-            "",
-            "",
-        )
+        model = VarianceComponentsEM("genotype", fixed_effects="site")
+        name = f"{len(data):,} plots, {n_traits} traits, {n_groups:,} groups, {n_sites} sites"
+        yield name, seconds(timed(partial(model.fit, data), 3)[0]), "", ""
 
 
 def main():

@@ -10,13 +10,15 @@ import numpy as np
 from skem._typing import Array
 
 _MEMORY = 30
+# Room is made for this many pairs at a time, since most fits need few and each may be large.
+_GROWTH = 6
 
 
 class Pairs:
-    """Each pair is a row. Once the rows are full, a new pair takes the oldest one's."""
+    """Each pair is a row. Once there are enough, a new pair takes the oldest one's."""
 
     def __init__(self, size: int) -> None:
-        self._moves, self._score_drops, self._step_drops = np.empty((3, _MEMORY, size))
+        self._rows = np.empty((3, 0, size))  # moves, drops of the score, drops of the EM step
         self._curvatures = np.empty(_MEMORY)
         # The inverse of the matrix of move_i · score_drop_j, which is 0 where i came after j.
         self._inverse = np.zeros((_MEMORY, _MEMORY))
@@ -26,13 +28,15 @@ class Pairs:
         return min(self._added, _MEMORY)
 
     def add(self, move: Array, score_drop: Array, step_drop: Array, curvature: float) -> None:
-        row = self._added % _MEMORY
-        self._added += 1
-        self._moves[row], self._score_drops[row] = move, score_drop
-        self._step_drops[row], self._curvatures[row] = step_drop, curvature
-        inverse = self._inverse[: len(self), : len(self)]
+        row, self._added = self._added % _MEMORY, self._added + 1
+        if row == self._rows.shape[1]:
+            self._rows, old = np.empty((3, row + _GROWTH, len(move))), self._rows
+            self._rows[:, :row] = old
+        self._rows[:, row], self._curvatures[row] = (move, score_drop, step_drop), curvature
+        count = len(self)
+        inverse = self._inverse[:count, :count]
         inverse[row] = inverse[:, row] = 0.0
-        inverse[:, row] = inverse @ (self._moves[: len(self)] @ score_drop) / -curvature
+        inverse[:, row] = inverse @ (self._rows[0, :count] @ score_drop) / -curvature
         inverse[row, row] = 1 / curvature
 
     def clear(self) -> None:
@@ -44,7 +48,7 @@ class Pairs:
         I_X⁻¹ is never formed, since it turns each score into its EM step.
         """
         count, last = len(self), (self._added - 1) % _MEMORY
-        moves, drops = self._moves[:count], self._score_drops[:count]
+        moves, drops, step_drops = self._rows[:, :count]
         inverse, curvatures = self._inverse[:count, :count], self._curvatures[:count]
         shares = inverse @ (moves @ score)
         # Either start is scaled to fit the last move.
@@ -52,10 +56,6 @@ class Pairs:
             start = guess(score - shares @ drops)
             start *= curvatures[last] / (drops[last] @ guess(drops[last]))
         else:
-            start, expected = step - shares @ self._step_drops[:count], self._expected(last)
+            start, expected = step - shares @ step_drops, drops[last] @ step_drops[last]
             start *= min(max(curvatures[last] / expected, 1.0), 100.0) if expected > 0 else 1.0
         return start + (shares * curvatures - drops @ start) @ inverse @ moves
-
-    def _expected(self, row: int) -> float:
-        """The curvature that I_X would have along a pair."""
-        return float(self._score_drops[row] @ self._step_drops[row])

@@ -28,7 +28,7 @@ class InverseCurvature:
     gaussian: Gaussian
     weight: float  # of all the rows
     conditional: Array  # the weighted sum of their conditional covariances
-    excess: Array
+    excess: Array  # from `excess_of`
 
     def __call__(self, score: Array) -> Array:
         spread, correction = self._matrices
@@ -43,6 +43,7 @@ class InverseCurvature:
         """The inverse of the average W, and Woodbury's term for the sum over columns."""
         gaussian = self.gaussian
         explained = gaussian.covariance - (1 - _LEAST_SHARE) / self.weight * self.conditional
+        # A guess needs no check: the likelihood judges the step that comes of it.
         root = lapack.dpotrf(explained, lower=True)[0]
         half = gaussian.precision @ root
         average = half @ half.T

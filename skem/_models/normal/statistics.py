@@ -110,7 +110,7 @@ def _pattern_conditionals(gaussian: Gaussian, block: PatternBatch) -> tuple[Arra
     """For each pattern: C, log det Σ_oo, and the A for which (x, 1) A is the completed x - mean."""
     size, side = block.missing.shape[1], int(block.n_missing[-1])
     # The padding points into an identity block, which changes no result.
-    precision = identity(size + side).copy()
+    precision = np.eye(size + side)
     precision[:size, :size] = gaussian.precision
     roots = stacks.inverse_roots(precision.take(block.pairs), block.n_missing)
     covariances = np.concatenate([stacks.inverses(roots).ravel(), [0.0]]).take(block.places)

@@ -7,10 +7,8 @@ With V_a the derivative of V by a parameter, and H = V⁻¹ X, the restricted li
 where t_a = H' V_a P y and T_a = H' V_a H. The profile likelihood of ML lacks the terms in H Φ H'
 and T. The first term is a sum over groups, and t and T are sums that are combined at the end.
 
-A parameter moves G or E along Q G_a Q', for given axes Q and the basis matrix G_a of an entry. In
-the traits' own axes, the information would have the square of their condition number.
-
-One of E lowers each W at the rate W Q G_a Q' W. A tally of W falls at the same tally of those
+A parameter moves G or E along Q G_a Q', for given axes Q and the basis matrix G_a of an entry.
+Moving E so lowers each W at the rate W Q G_a Q' W. A tally of W falls at the same tally of those
 rates, so here too no record is visited. Arrays have the K entries on their last axis.
 """
 
@@ -86,9 +84,10 @@ def _batch_share(solution: Solution, axes: Axes, groups: Groups) -> _Share:
     count, width = net.shape[-1], len(factor)
     direct[count:, count:] += _over_patterns(groups, axes.residual, solution.moments)
     net += rates.couplings
-    forms = np.empty((width, width, 2 * count))  # (X, y)' V⁻¹ V_a V⁻¹ (X, y), but for y with itself
-    forms[..., :count] = _genetic_forms(totals)
-    forms[..., count:] = _residual_forms(rates.equations, shrunk, net)
+    # (X, y)' V⁻¹ V_a V⁻¹ (X, y), but for y with itself. With many levels it is huge.
+    forms = np.empty((width, width, 2 * count))
+    _genetic_forms(totals, out=forms[..., :count])
+    _residual_forms(rates.equations, shrunk, net, out=forms[..., count:])
     vectors = (factor[:, 0] @ forms.reshape(width, -1)).reshape(width, -1)[:-1]
     return _Share(own, direct, vectors, forms[:-1, :-1])
 
@@ -154,20 +153,23 @@ def _tallied(groups: Groups, axes: Array, start: int, stop: int) -> tuple[Array,
     )
 
 
-def _genetic_forms(totals: Array) -> Array:
+def _genetic_forms(totals: Array, out: Array) -> None:
     """From each group's sum of V⁻¹ (X, y)."""
     m, t, width = totals.shape
     flat = totals.reshape(m, -1)
-    return _by_entry((flat.T @ flat).reshape(t, width, t, width).transpose(1, 3, 0, 2))
+    products = (flat.T @ flat).reshape(t, width, t, width).transpose(1, 3, 0, 2)
+    step = max(_SLICE_CELLS // products[0].size, 1)
+    for start in range(0, width, step):
+        out[start : start + step] = _by_entry(products[start : start + step])
 
 
-def _residual_forms(equations: Array, shrunk: Array, both: Array) -> Array:
+def _residual_forms(equations: Array, shrunk: Array, both: Array, out: Array) -> None:
     """`both` is the sum of the net and the whole rates of B."""
     m, t, width, _ = both.shape
-    half = (shrunk.reshape(m * t, width).T / -2 @ both.reshape(m * t, -1)).reshape(width, width, -1)
-    half[:-1] += equations / 2
-    half[-1, :-1] += equations[:, -1] / 2
-    return half + half.swapaxes(0, 1)
+    half = (shrunk.reshape(m * t, width).T / -2 @ both.reshape(m * t, -1)).reshape(out.shape)
+    np.add(half, half.swapaxes(0, 1), out=out)
+    out[:-1] += equations
+    out[-1, :-1] += equations[:, -1]
 
 
 def _over_groups(
