@@ -26,6 +26,8 @@ from skem._typing import Array
 #: The least eigenvalue of a standardised covariance that floating point can work with.
 LOWEST_FLOOR = 1e-12
 _INNER_STEPS = 100
+# With fewer, the information is so far from its expectation that the EM step is the better guess.
+_ROWS_PER_COLUMN = 25
 
 
 @dataclass
@@ -143,7 +145,8 @@ class NormalModel(Model):
 
     def _inverse_curvature(self, gaussian: Gaussian, sums: Statistics) -> InverseCurvature | None:
         free = self.mean.is_free and isinstance(self.covariance, Unstructured)
-        if not free or self.census.n_terms == 0 or gaussian.n_solves > 1:
+        ample = self.census.weight >= _ROWS_PER_COLUMN * self.covariance.size
+        if not (free and ample and self.census.n_terms and gaussian.n_solves == 1):
             return None
         weight = self.census.weight + self.ridge
         return InverseCurvature(gaussian, weight, sums.conditional, self._excess)
