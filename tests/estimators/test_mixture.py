@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.special import logsumexp
 from scipy.stats import norm
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
@@ -283,3 +284,15 @@ def test_identical_components_are_pulled_apart():
     model = GaussianMixtureEM(2, weights_init=[0.5, 0.5], **same).fit(X)
     assert "saddle" in model.history_["step"]
     assert model.log_likelihood_ > GaussianMixtureEM().fit(X).log_likelihood_ + 1
+
+
+@pytest.mark.parametrize("first", [0, 1, 2])
+def test_a_far_row_late_in_the_data_and_a_tight_component_keep_the_likelihood_exact(first):
+    X = np.random.default_rng(0).standard_normal((500, 1))
+    X[-1] = 40.0
+    means, variances = np.roll([[0.0, 0.5, -0.5], [1.0, 25.0, 1e-4]], -first, axis=1)
+    start = {"means_init": means[:, None], "precisions_init": 1 / variances[:, None, None]}
+    model = GaussianMixtureEM(3, weights_init=np.full(3, 1 / 3), max_iter=0, **start).fit(X)
+    densities = norm(means, np.sqrt(variances)).logpdf(X)
+    expected = logsumexp(densities, axis=1, b=1 / 3).sum()
+    assert model.log_likelihood_ == pytest.approx(expected, abs=1e-8)

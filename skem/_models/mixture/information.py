@@ -15,7 +15,7 @@ from skem._em.model import Information
 from skem._models.mixture.components import Components
 from skem._models.mixture.layout import Layout
 from skem._models.mixture.shares import memberships, normalise
-from skem._models.mixture.statistics import Statistics, tiles
+from skem._models.mixture.statistics import Statistics, coefficients_of, tiles
 from skem._models.symmetric import block_diagonal
 from skem._typing import Array
 
@@ -82,9 +82,10 @@ class MixtureInformation:
     def _pair_moments(self, batch: RowBatch) -> Array:
         """For each pair of components, the sum of r_k r_l f f' over the rows that both may hold."""
         pairs, total = list(combinations(range(self.layout.n_components), 2)), None
-        for features, shares, weights in tiles(self.components, self.layout.tied, batch):
+        for features, weights in tiles(self.components, self.layout.tied, batch):
             if total is None:
                 total = np.zeros((len(pairs), len(features), len(features)))
+            shares = coefficients_of(self.components, self.layout.tied) @ features
             normalise(shares)
             np.maximum(shares, 1e-100, out=shares)  # so that their products are not denormal
             for moments, (k, other) in zip(total, pairs, strict=True):

@@ -19,22 +19,30 @@ def normalise(scores: Array) -> Array:
     """Turn the scores into shares in place, and return each row's log density."""
     top = scores.max(axis=0)
     scores -= top
-    return top + np.log(_exponentiate(scores, 0))
+    return top + np.log(_exponentiate(scores))
 
 
-def normalise_summed(scores: Array) -> float:
-    """The same, for the sum of the log densities. Exponentials and logarithms are most of its cost.
+def summed_shares(coefficients: Array, features: Array) -> tuple[Array, float]:
+    """The sums of the features by each component's share, and the sum of the log densities.
 
-    Ratios to the first component save one exponential a row, and products save most logarithms.
+    Exponentials are most of the cost. Ratios to the first component save one of them a row.
     """
-    base, skipped = scores[0].copy(), 1
-    if scores.max() - base.min() > _MOST_LOG_RATIO:
-        base, skipped = scores.max(axis=0), 0
-    scores -= base
-    totals = _exponentiate(scores, skipped)
-    whole = len(totals) // _GROUP * _GROUP
-    products = totals[:whole].reshape(_GROUP, -1).prod(axis=0)
-    return float(base.sum() + np.log(products).sum() + np.log(totals[whole:].prod()))
+    differences = coefficients[1:] - coefficients[0]
+    # A glance at a few rows spares well-separated components a wasted product.
+    if (differences @ features[:, :64]).max(initial=0.0) < _MOST_LOG_RATIO / 2:
+        shares = np.empty((len(coefficients), features.shape[1]))
+        ratios = np.matmul(differences, features, out=shares[1:])
+        if ratios.max(initial=0.0) < _MOST_LOG_RATIO:
+            totals = _exp(ratios).sum(axis=0)
+            totals += 1.0
+            ratios *= np.divide(1.0, totals, out=shares[0])
+            sums = shares @ features.T
+            return sums, float(coefficients[0] @ sums.sum(axis=0)) + _summed_logs(totals)
+    shares = coefficients @ features
+    top = shares.max(axis=0)
+    shares -= top
+    log_density = float(top.sum()) + _summed_logs(_exponentiate(shares))
+    return shares @ features.T, log_density
 
 
 def memberships(components: Components, batch: RowBatch) -> tuple[list[Any], Array, Array]:
@@ -44,12 +52,19 @@ def memberships(components: Components, batch: RowBatch) -> tuple[list[Any], Arr
     return views, shares, normalise(shares)
 
 
-def _exponentiate(scores: Array, skipped: int) -> Array:
-    """The first `skipped` rows are known to be 0."""
-    rest = scores[skipped:]
-    np.maximum(rest, _LEAST_LOG_SHARE, out=rest)
-    np.exp(rest, out=rest)
-    scores[:skipped] = 1.0
-    totals = scores.sum(axis=0)
+def _exponentiate(scores: Array) -> Array:
+    """From scores of at most 0 to shares, in place. Returns what they were divided by."""
+    totals = _exp(scores).sum(axis=0)
     scores *= 1 / totals
     return totals
+
+
+def _exp(scores: Array) -> Array:
+    return np.exp(np.maximum(scores, _LEAST_LOG_SHARE, out=scores), out=scores)
+
+
+def _summed_logs(totals: Array) -> float:
+    """Products save most of the logarithms."""
+    whole = len(totals) // _GROUP * _GROUP
+    products = totals[:whole].reshape(_GROUP, -1).prod(axis=0)
+    return float(np.log(products).sum() + np.log(totals[whole:].prod()))

@@ -7,11 +7,11 @@ import numpy as np
 
 from skem._data.patterns import RowBatch
 from skem._models.mixture.components import Components
-from skem._models.mixture.shares import memberships, normalise, normalise_summed
+from skem._models.mixture.shares import memberships, normalise, summed_shares
 from skem._typing import Array
 
 # Larger than the inner cache: with small tiles, threads queue for Python's lock between operations.
-_TILE_CELLS = 2**20
+_TILE_CELLS, _MOST_TILE_ROWS = 2**19, 2**15
 # A share so small cannot change a sum, however far its row is from the component.
 _NEGLIGIBLE = 1e-30
 
@@ -42,17 +42,19 @@ def exact_statistics(components: Components, centres: Array, batch: RowBatch) ->
     return Statistics(shares @ weights, np.array(first), np.array(second), objective)
 
 
+def coefficients_of(components: Components, tied: bool) -> Array:
+    """Tied components share their quadratic term, so it is left out of their scores."""
+    size = components.floors.shape[1]
+    return components.coefficients[:, : size + 1] if tied else components.coefficients
+
+
 def tiles(
     components: Components, tied: bool, batch: RowBatch
-) -> Iterator[tuple[Array, Array, Array | None]]:
-    """For each tile of complete rows: the features (1, x, products), scores and weights.
-
-    Tied components share their quadratic term, so they get only (1, x), and scores that lack it.
-    """
-    size, n_rows = batch.values.shape
-    coefficients = components.coefficients[:, : size + 1] if tied else components.coefficients
-    count, width = coefficients.shape
-    step = -(-n_rows // -(-n_rows // max(_TILE_CELLS // (width + 2 * count), 1024)))
+) -> Iterator[tuple[Array, Array | None]]:
+    """For each tile of complete rows: the features (1, x, products unless tied) and weights."""
+    (size, n_rows), (count, width) = batch.values.shape, coefficients_of(components, tied).shape
+    most_rows = min(max(_TILE_CELLS // (width + 2 * count), 1024), _MOST_TILE_ROWS)
+    step = -(-n_rows // -(-n_rows // most_rows))
     features = np.empty((width, step))
     features[0] = 1.0
     for start in range(0, n_rows, step):
@@ -61,7 +63,7 @@ def tiles(
         tile[1 : size + 1] = batch.values[:, rows]
         if not tied:
             components.products(tile[1 : size + 1], tile[size + 1 :])
-        yield tile, coefficients @ tile, None if batch.weights is None else batch.weights[rows]
+        yield tile, None if batch.weights is None else batch.weights[rows]
 
 
 def fused_statistics(components: Components, tied: bool, batch: RowBatch) -> Statistics:
@@ -69,13 +71,16 @@ def fused_statistics(components: Components, tied: bool, batch: RowBatch) -> Sta
     if batch.n_missing:
         return exact_statistics(components, np.zeros(components.floors.shape), batch)
     sums, objective, size = np.zeros(1), 0.0, len(batch.values)
-    for features, shares, weights in tiles(components, tied, batch):
+    coefficients = coefficients_of(components, tied)
+    for features, weights in tiles(components, tied, batch):
         if weights is None:
-            objective += normalise_summed(shares)
+            own, log_density = summed_shares(coefficients, features)
         else:
-            objective += float(normalise(shares) @ weights)
+            shares = coefficients @ features
+            log_density = float(normalise(shares) @ weights)
             shares *= weights
-        sums = sums + shares @ features.T
+            own = shares @ features.T
+        sums, objective = sums + own, objective + log_density
     counts, first = sums[:, 0], sums[:, 1 : size + 1]
     if not tied:
         return Statistics(counts, first, components.from_products(sums[:, size + 1 :]), objective)
