@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skem._models.symmetric import entries, multiplicity, positions, sandwich_form, vech
+from skem._models.symmetric import entries, multiplicity, positions, trace_form, vech
 from skem._typing import Array
 
 
@@ -55,8 +55,7 @@ class AllEntries:
         rows, columns = entries(size)
         first, second = total[:, 1 : size + 1], total[:, size + 1 :]
         cross = (first[places[:, rows], columns] + first[places[:, columns], rows]) * half
-        inner = sandwich_form(second) * (half[:, None] * half)
-        return _joined(total[places, 0], cross, inner)
+        return _joined(total[places, 0], cross, trace_form(second))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,15 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
-from skem._models.symmetric import entries, factorise, identity, n_entries, positions, unvech
+from skem._models.symmetric import (
+    entries,
+    factorise,
+    identity,
+    n_entries,
+    order_of,
+    positions,
+    unvech,
+)
 from skem._typing import Array
 
 # LAPACK is quicker than the loop for fewer matrices than this, and for larger ones than that.
@@ -21,7 +29,7 @@ def pack(stack: Array) -> Array:
 
 
 def unpack(packed: Array) -> Array:
-    return packed.take(positions(_order(packed)), axis=0)
+    return packed.take(positions(order_of(len(packed))), axis=0)
 
 
 def inverse_roots(packed: Array, orders: Array | None = None) -> Array:
@@ -29,7 +37,7 @@ def inverse_roots(packed: Array, orders: Array | None = None) -> Array:
 
     `orders`, ascending, says that beyond its own order each matrix is padded with the identity.
     """
-    size, count = _order(packed), packed.shape[1]
+    size, count = order_of(len(packed)), packed.shape[1]
     if size > _LARGE or (size > 1 and count < _FEW):
         return np.ascontiguousarray(_by_lapack(unvech(packed.T)).transpose(1, 2, 0))
     inverse = np.zeros((size, size, count))
@@ -106,7 +114,3 @@ def _band(size: int) -> tuple[Array, Array]:
     column, below = np.indices((size, size))
     inside = column + below < size
     return ((column + below) * size + column) * inside, inside.astype(float)
-
-
-def _order(packed: Array) -> int:
-    return int((2 * len(packed)) ** 0.5)

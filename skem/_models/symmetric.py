@@ -49,13 +49,18 @@ def n_entries(size: int) -> int:
     return size * (size + 1) // 2
 
 
+def order_of(count: int) -> int:
+    """The size of the matrix that has this many distinct entries."""
+    return int((2 * count) ** 0.5)
+
+
 def vech(matrices: Array) -> Array:
     size = matrices.shape[-1]
     return matrices.reshape(*matrices.shape[:-2], size * size).take(_flat_entries(size), axis=-1)
 
 
 def unvech(vectors: Array) -> Array:
-    return vectors.take(positions(int((2 * vectors.shape[-1]) ** 0.5)), axis=-1)
+    return vectors.take(positions(order_of(vectors.shape[-1])), axis=-1)
 
 
 def symmetrised(matrices: Array) -> Array:
@@ -75,11 +80,17 @@ def congruence(factor: Array) -> Array:
 def sandwich_form(products: Array) -> Array:
     """From vech(C) vech(N)', or a sum of such, to C_ac N_bd + C_ad N_bc + C_bc N_ad + C_bd N_ac.
 
-    Rows are the entries (a, b) and columns (c, d). Off the diagonal, that is tr(G_ab C G_cd N).
+    Rows are the entries (a, b) and columns (c, d).
     """
-    straight, crossed = _shuffles(int((2 * len(products)) ** 0.5))
+    straight, crossed = _shuffles(order_of(len(products)))
     products = products + products.T
     return products.take(straight) + products.take(crossed)
+
+
+def trace_form(products: Array) -> Array:
+    """From the same products, tr(G C H N) for the basis matrices G and H of each two entries."""
+    half = multiplicity(order_of(len(products))) / 2
+    return sandwich_form(products) * (half[:, None] * half)
 
 
 @lru_cache(maxsize=2)

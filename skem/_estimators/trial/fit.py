@@ -177,11 +177,7 @@ class TrialFit:
         predictions, errors = np.zeros((n_groups, t)), np.tile(root @ root, (n_groups, 1, 1))
 
         def predict(groups: Groups) -> tuple[Array, Array, Array]:
-            return (
-                groups.batch.groups,
-                groups.predictions(solved.effects),
-                groups.error_covariances(solved.phi),
-            )
+            return groups.batch.groups, *groups.predictions(solved.effects, solved.phi)
 
         for members, values, covariances in solved.groups.map(predict):
             predictions[members], errors[members] = values, covariances

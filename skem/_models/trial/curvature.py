@@ -16,6 +16,7 @@ from skem._models.symmetric import (
     multiplicity,
     sandwich_form,
     symmetrised,
+    trace_form,
     vech,
 )
 from skem._models.trial.information import Axes, observed_information
@@ -46,10 +47,9 @@ class Curvature:
     def for_params(self) -> Information:
         """About the entries of S and E."""
         t, vectors, half = len(self._roots), self._axes.genetic, len(self._observed) // 2
-        observed, weights = self._observed * _slopes(self._roots), multiplicity(t) / 2
+        observed = self._observed * _slopes(self._roots)
         gradient = vectors.T @ self._solution.gradients.genetic @ vectors
-        bend = _pair_covariance(gradient, identity(t))
-        observed[:half, :half] -= bend * weights * weights[:, None]
+        observed[:half, :half] -= trace_form(vech(gradient)[:, None] * vech(identity(t)))
         complete = self._complete * _slopes(self._floored)
         basis = block_diagonal([congruence(axes) for axes in self._axes])
         return Information(complete, complete - observed, basis, self._coordinates)

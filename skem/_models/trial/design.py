@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skem._models import small
+from skem._models.sparsity import dense, tally
 from skem._typing import Array
 
 
@@ -26,8 +27,8 @@ def incidence(levels: Array, n_levels: int) -> sparse.csr_array:
 def trait_design(levels: Array, sizes: list[int], values: Array, weights: Array) -> TraitDesign:
     """For the records that observe one trait. `sizes` counts the levels of each factor."""
     n_levels, n_factors = sum(sizes), len(sizes)
-    pairs = (levels[:, :, None] * n_levels + levels[:, None]).ravel()
-    gram = np.bincount(pairs, weights.repeat(n_factors**2), n_levels**2).reshape(n_levels, -1)
+    pairs = levels[:, :, None], levels[:, None]
+    gram = dense(tally(*pairs, weights[:, None, None], (n_levels, n_levels)))
     # Offering each later factor's first level last makes it the baseline, as R does.
     baselines = list(accumulate(sizes))[:-1]
     kept = _independent(gram, [j for j in range(n_levels) if j not in baselines] + baselines)

@@ -105,32 +105,23 @@ class Groups:
         matrix -= reduced.T @ reduced
         return Equations(self.batch.columns, matrix, self.log_det)
 
-    def predictions(self, effects: Array) -> Array:
-        """Of the groups' effects."""
-        sums = times(self.couplings(), np.append(-effects[self.batch.effects], 1.0)[:, None])
-        return (self.C @ sums)[:, :, 0]
-
-    def error_covariances(self, phi: Array) -> Array:
-        """Of those predictions, allowing for the estimated fixed effects."""
-        shrunk = self.C @ self.couplings()[:, :, :-1]
-        return self.C + times(shrunk, restricted_to(phi, self.batch.effects)) @ flip(shrunk)
+    def predictions(self, effects: Array, phi: Array) -> tuple[Array, Array]:
+        """Of the groups' effects, and their error covariances, which allow for the fixed ones."""
+        own, couplings = self.batch.effects, self.couplings()
+        sums = times(couplings, np.append(-effects[own], 1.0)[:, None])
+        shrunk = self.C @ couplings[:, :, :-1]
+        errors = self.C + times(shrunk, restricted_to(phi, own)) @ flip(shrunk)
+        return (self.C @ sums)[:, :, 0], errors
 
     def gradients(self, moments: Array) -> Gradients:
         """`moments` is the expected v v' for v = (-β, 1). REML adds Φ to it, and ML does not."""
         batch, W, t = self.batch, self.W, self.t
-        genetic, scatter = self.expectations(moments)
-        residual = W.reshape(-1, t).T @ (scatter @ W).reshape(-1, t)
+        moments, (shrunk, totals, between) = restricted_to(moments, batch.columns), self.solved()
+        genetic = times(totals, moments) @ flip(totals) - between
+        residual = W.reshape(-1, t).T @ (self.scatter(shrunk, moments) @ W).reshape(-1, t)
         residual -= (batch.pattern_weights @ self._flat).reshape(t, t)
         by_size = batch.group_weights @ genetic.reshape(-1, t * t)
         return Gradients(genetic.sum(axis=0), by_size.reshape(t, t), residual)
-
-    def expectations(self, moments: Array) -> tuple[Array, Array]:
-        """Each group's share of the gradient for G, and each pattern's expected scatter."""
-        moments = restricted_to(moments, self.batch.columns)
-        shrunk, totals, between = self.solved()
-        crossed = times(shrunk, moments)
-        scatter = self._scatter(self.C + crossed @ flip(shrunk), crossed, moments)
-        return times(totals, moments) @ flip(totals) - between, scatter
 
     def solved(self) -> tuple[Array, Array, Array]:
         """C B, and each group's sums of V⁻¹ (X, y) and of the blocks of V⁻¹.
@@ -141,12 +132,14 @@ class Groups:
         reduced, back = self.T @ couplings, flip(half).copy()
         return flip(self.T) @ reduced, couplings - back @ reduced, self.A - back @ half
 
-    def _scatter(self, squares: Array, crossed: Array, moments: Array) -> Array:
+    def scatter(self, shrunk: Array, moments: Array) -> Array:
         """Each pattern's expected sum of e e', for e = y - X β - u. Only its symmetric part counts.
 
-        The arguments are the expected u u', u v' and v v'. Each product has a tally that sums it.
+        From C B and the batch's own moments v v'. Each product has a tally that sums it.
         """
-        batch, m, t, q = self.batch, len(squares), self.t, self.q
+        batch, m, t, q = self.batch, len(shrunk), self.t, self.q
+        crossed = times(shrunk, moments)  # u v'
+        squares = self.C + crossed @ flip(shrunk)  # u u'
         pairs = moments[:-1, :-1].reshape(q, t, q, t).transpose(0, 2, 1, 3)
         scatter = batch.by_group.T @ squares.reshape(m, -1)
         scatter += batch.by_level_pair.T @ pairs.reshape(q * q, -1)

@@ -26,8 +26,8 @@ from skem._models.symmetric import (
     multiplicity,
     n_entries,
     positions,
-    sandwich_form,
     symmetrised,
+    trace_form,
     vech,
 )
 from skem._models.trial.groups import Groups, flip, restricted_to, times
@@ -82,7 +82,8 @@ def _batch_share(solution: Solution, axes: Axes, groups: Groups) -> _Share:
     net = rates.couplings - flip(shrunk)[:, None] @ rates.A
     direct = _over_groups(groups, axes, between, times(totals, factor), rates.A, factor.T @ net)
     count, width = net.shape[-1], len(factor)
-    direct[count:, count:] += _over_patterns(groups, axes.residual, solution.moments)
+    scatter = groups.scatter(shrunk, restricted_to(solution.moments, groups.batch.columns))
+    direct[count:, count:] += _over_patterns(groups, axes.residual, symmetrised(scatter))
     net += rates.couplings
     # (X, y)' V⁻¹ V_a V⁻¹ (X, y), but for y with itself. With many levels it is huge.
     forms = np.empty((width, width, 2 * count))
@@ -188,9 +189,9 @@ def _over_groups(
     return np.concatenate([np.hstack([genetic, cross.T]), np.hstack([cross, residual])])
 
 
-def _over_patterns(groups: Groups, axes: Array, moments: Array) -> Array:
+def _over_patterns(groups: Groups, axes: Array, scatter: Array) -> Array:
     """The rest of it: what joins each record with itself, in the block for E."""
-    scatter, half = symmetrised(groups.expectations(moments)[1]), times(groups.W, axes)
+    half = times(groups.W, axes)
     inverses, weights = axes.T @ half, groups.batch.pattern_weights[:, None, None]
     return _traces(inverses, flip(half) @ scatter @ half - inverses * weights / 2)
 
@@ -204,5 +205,4 @@ def _by_entry(tensor: Array) -> Array:
 
 def _traces(left: Array, right: Array) -> Array:
     """The sum of tr(G_a L G_b R) over two stacks of symmetric matrices."""
-    half = multiplicity(left.shape[-1]) / 2
-    return sandwich_form(vech(left).T @ vech(right)) * (half[:, None] * half)
+    return trace_form(vech(left).T @ vech(right))
