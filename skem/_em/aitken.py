@@ -4,7 +4,7 @@ import math
 
 from skem._em.anderson import Anderson
 from skem._em.model import Point
-from skem._em.probe import Probe
+from skem._em.probe import Probe, no_worse
 from skem._em.projection import Projection
 from skem._em.secant import Secant
 from skem._em.stopping import Progress
@@ -21,17 +21,26 @@ class Aitken:
         self._progress = progress
         self._projection = Projection(probe, warm)
         self._recent: Secant | Anderson | None = None
+        self._scored = False
         self._first_pass = probe.n_passes
         cost = probe.model.information_cost
         self._budget = _EVALUATIONS * (cost + 1)
         self._by_matrices = cost <= 1 or (warm and probe.model.information_is_trivial)
 
+    def open(self, point: Point) -> Point | None:
+        """A scoring step from the start. It is too long for the secant to learn from."""
+        proposal = self._probe.model.scoring_step(point)
+        trial = None if proposal is None else self._probe.trial(proposal, point)
+        self._scored, self.kind = no_worse(trial, point), Secant.kind
+        return trial if self._scored else None
+
     def advance(self, point: Point) -> Point | None:
         if self._recent is None:
+            previous = None if self._scored else self._progress.previous
             self._recent = (
                 Anderson(self._probe)
                 if point.score is None
-                else Secant(self._probe, self._progress.previous, len(point.params))
+                else Secant(self._probe, previous, len(point.params))
             )
             self._first_pass = self._probe.n_passes
         self._by_matrices = self._by_matrices or self._matrices_pay(point)

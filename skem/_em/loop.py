@@ -12,7 +12,6 @@ from skem._em.model import MAX_ACCELERATED_SIZE, Information, Model, Point
 from skem._em.probe import Probe, no_worse
 from skem._em.projection import Series
 from skem._em.saddle import escape
-from skem._em.secant import Secant, guessed_step
 from skem._em.spectrum import Spectrum
 from skem._em.squarem import Squarem
 from skem._em.stopping import Progress
@@ -112,7 +111,7 @@ class _Climb:
         after, kind = self.detour or (None, "em")
         self.detour = None
         if self.settings.close and not self.iterations and isinstance(self.accelerator, Aitken):
-            after, kind = guessed_step(self.probe, before), Secant.kind
+            after, kind = self.accelerator.open(before), self.accelerator.kind
         if after is None and self.opened and self.accelerator is not None:
             after, kind = self.accelerator.advance(before), self.accelerator.kind
         if after is None:

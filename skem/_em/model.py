@@ -13,6 +13,9 @@ EPS = float(np.finfo(np.float64).eps)
 #: Beyond this many parameters the loop never forms a matrix.
 MAX_ACCELERATED_SIZE = 1500
 
+#: Multiplies a score by a guess at I_Y⁻¹ that is better than I_X⁻¹, or gives None if it has none.
+Guess = Callable[[Array], Array | None]
+
 
 @dataclass(frozen=True)
 class Point:
@@ -24,8 +27,7 @@ class Point:
     rounding: float  # how much of the objective may be rounding error
     score: Array | None = None  # the gradient of the objective
     penalty: float = 0.0  # what the objective holds beyond the log-likelihood
-    #: Multiplies a score by a guess at I_Y⁻¹ that is better than I_X⁻¹.
-    inverse_curvature: Callable[[Array], Array] | None = None
+    inverse_curvature: Guess | None = None
 
     @cached_property
     def step(self) -> Array:
@@ -79,6 +81,13 @@ class Model(ABC):
     def information(self, params: Array) -> Information:
         """The complete and the missing information here. Needed only where its cost is finite."""
         raise NotImplementedError
+
+    def scoring_step(self, point: Point) -> Array | None:
+        """Where the model's guess at I_Y⁻¹ puts the maximum."""
+        if point.score is None or point.inverse_curvature is None:
+            return None
+        move = point.inverse_curvature(point.score)
+        return None if move is None else point.params + move
 
     def repair(self, proposal: Array, origin: Point) -> Array:
         """Move an accelerator's proposal back into the parameter space, where that is natural."""

@@ -3,10 +3,9 @@
 Its two recursions are written as matrix products, so more pairs need no more calls of NumPy.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
+from skem._em.model import Guess
 from skem._typing import Array
 
 _MEMORY = 30
@@ -42,7 +41,7 @@ class Pairs:
     def clear(self) -> None:
         self._added = 0
 
-    def direction(self, score: Array, step: Array, guess: Callable[[Array], Array] | None) -> Array:
+    def direction(self, score: Array, step: Array, guess: Guess | None) -> Array:
         """The estimate of I_Y⁻¹ times the score, starting from `guess` or else from I_X⁻¹.
 
         I_X⁻¹ is never formed, since it turns each score into its EM step.
@@ -52,9 +51,9 @@ class Pairs:
         inverse, curvatures = self._inverse[:count, :count], self._curvatures[:count]
         shares = inverse @ (moves @ score)
         # Either start is scaled to fit the last move.
-        if guess is not None:
-            start = guess(score - shares @ drops)
-            start *= curvatures[last] / (drops[last] @ guess(drops[last]))
+        start, move = (guess(score - shares @ drops), guess(drops[last])) if guess else (None, None)
+        if start is not None and move is not None:
+            start *= curvatures[last] / (drops[last] @ move)
         else:
             start, expected = step - shares @ step_drops, drops[last] @ step_drops[last]
             start *= min(max(curvatures[last] / expected, 1.0), 100.0) if expected > 0 else 1.0

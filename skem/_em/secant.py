@@ -12,14 +12,6 @@ from skem._typing import Array
 _SHORTENINGS = 3
 
 
-def guessed_step(probe: Probe, point: Point) -> Point | None:
-    """The step before there is anything to learn from, if the model has a guess and it gains."""
-    if point.score is None or point.inverse_curvature is None:
-        return None
-    trial = probe.trial(point.params + point.inverse_curvature(point.score), point)
-    return trial if no_worse(trial, point) else None
-
-
 class Secant:
     kind = "secant"
 
@@ -31,17 +23,22 @@ class Secant:
     def advance(self, point: Point) -> Point | None:
         assert point.score is not None
         self._remember(point)
-        if not self._pairs and self._boost == 1:
+        direction = self._direction(point, point.score)
+        if direction is None:
             return None
-        direction = point.step
-        if self._pairs:
-            direction = self._pairs.direction(point.score, point.step, point.inverse_curvature)
         slope = float(point.score @ direction)
         trial = self._search(point, self._boost * direction, self._boost * slope)
         if trial is None:
             self._pairs.clear()
             self._boost = 1.0
         return trial
+
+    def _direction(self, point: Point, score: Array) -> Array | None:
+        if self._pairs:
+            return self._pairs.direction(score, point.step, point.inverse_curvature)
+        if self._boost > 1:
+            return point.step
+        return None if point.inverse_curvature is None else point.inverse_curvature(score)
 
     def _remember(self, point: Point) -> None:
         before, self._previous = self._previous, point

@@ -80,16 +80,16 @@ def congruence(factor: Array) -> Array:
 def sandwich_form(products: Array) -> Array:
     """From vech(C) vech(N)', or a sum of such, to C_ac N_bd + C_ad N_bc + C_bc N_ad + C_bd N_ac.
 
-    Rows are the entries (a, b) and columns (c, d).
+    Rows are the entries (a, b) and columns (c, d). A batch axis may come first.
     """
-    straight, crossed = _shuffles(order_of(len(products)))
-    products = products + products.T
-    return products.take(straight) + products.take(crossed)
+    straight, crossed = _shuffles(order_of(products.shape[-1]))
+    flat = (products + products.swapaxes(-1, -2)).reshape(*products.shape[:-2], -1)
+    return flat.take(straight, axis=-1) + flat.take(crossed, axis=-1)
 
 
 def trace_form(products: Array) -> Array:
     """From the same products, tr(G C H N) for the basis matrices G and H of each two entries."""
-    half = multiplicity(order_of(len(products))) / 2
+    half = multiplicity(order_of(products.shape[-1])) / 2
     return sandwich_form(products) * (half[:, None] * half)
 
 

@@ -1,6 +1,7 @@
 """Fit the variance components of a trial, and name the results."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -72,7 +73,8 @@ class TrialFit:
 
     def attributes(self) -> Attributes:
         model, (start, warm) = self.model, self._start()
-        result = maximise(model, start, self.fitting.settings(self.offset, warm))
+        settings = replace(self.fitting.settings(self.offset, warm), close=not warm)
+        result = maximise(model, start, settings)
         if result.status == "degenerate":
             self._refuse_singular(model.split(result.point.mapped)[1])
         params, units = result.point.params, np.outer(self.scale, self.scale)

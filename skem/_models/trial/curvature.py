@@ -8,7 +8,6 @@ import numpy as np
 
 from skem._em.model import Information
 from skem._models import small
-from skem._models.gaussian import Gaussian
 from skem._models.symmetric import (
     block_diagonal,
     congruence,
@@ -32,9 +31,9 @@ class Curvature:
         self._solution, t = solution, len(solution.root)
         self._roots, vectors = small.eigh(solution.root)
         self._floored = np.maximum(self._roots, _LEAST_ROOT)
-        residual = Gaussian.of(np.zeros(t), solution.residual)
-        self._axes = Axes(vectors, residual.root)
-        self._coordinates = block_diagonal([congruence(vectors.T), congruence(residual.whitener)])
+        factor, whitener, _ = solution.canonical
+        self._axes = Axes(vectors, factor)
+        self._coordinates = block_diagonal([congruence(vectors.T), congruence(whitener)])
         self._observed = observed_information(solution, self._axes)
         of_residual = np.diag(solution.trial.size.n_records * multiplicity(t) / 2)
         self._complete = block_diagonal([_inverse(self._genetic_covariance()), of_residual])
@@ -62,9 +61,14 @@ class Curvature:
         return own + _pair_covariance(vectors.T @ solution.residual @ vectors, regression)
 
 
+def genetic_by_root(root: Array) -> Array:
+    """The derivative of the entries of G by those of S."""
+    return _pair_covariance(root, identity(len(root))) * (multiplicity(len(root)) / 2)
+
+
 def to_covariances(root: Array) -> Array:
     """The derivative of the entries of G and E by those of S and E."""
-    by_root = _pair_covariance(root, identity(len(root))) * multiplicity(len(root)) / 2
+    by_root = genetic_by_root(root)
     return block_diagonal([by_root, identity(len(by_root))])
 
 

@@ -7,12 +7,12 @@ The fixed effects are solved exactly in every pass.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from skem._em.model import Information, Model, Point
+from skem._em.model import MAX_ACCELERATED_SIZE, Information, Model, Point
 from skem._models import small
-from skem._models.gaussian import Gaussian
 from skem._models.symmetric import (
     identity,
     is_positive_definite,
@@ -23,6 +23,7 @@ from skem._models.symmetric import (
 )
 from skem._models.trial.batches import GroupBatch
 from skem._models.trial.curvature import Curvature
+from skem._models.trial.scoring import Scoring
 from skem._models.trial.solution import Solution, Trial
 from skem._typing import Array
 
@@ -33,6 +34,8 @@ _NEARLY_SINGULAR = 1e-4
 # A root of such an eigenvalue below this is rounding.
 _ZERO_ROOT = 1e-9
 _MAX_FORM_CELLS = 2.5e8
+# The expected information serves until the log-likelihood has gained this much more.
+_STALE_GAIN = 0.3
 
 
 def root_of(factor: Array) -> Array:
@@ -52,10 +55,11 @@ class TrialModel(Model):
         if self.information_fits:
             (passing, informing), solving = trial.batches.sum(_operations), n_effects**3 / 20
             informing += 4 * self.n_params * solving
-            self.set_costs(passing + 3e5 + solving, informing, self.n_params)
+            self.set_costs(passing + 5e5 + solving, informing + 8e5, self.n_params)
         self._halved_multiplicity = np.concatenate([multiplicity(self.t) / 2] * 2)
         self._solution: tuple[Array, Solution] | None = None
         self._curvature: tuple[Array, Curvature] | None = None
+        self._scoring: Scoring | None = None
 
     def split(self, params: Array) -> Array:
         """S and E."""
@@ -86,7 +90,9 @@ class TrialModel(Model):
         factor = (root + change) @ (vectors * np.sqrt(np.maximum(values, 0)))
         mapped = self.join(root_of(factor), residual + update)
         score = self.join(by_root + by_root.T, gradients.residual) * self._halved_multiplicity
-        return Point(params, mapped, solution.log_likelihood, solution.rounding, score)
+        scores = self.n_params <= MAX_ACCELERATED_SIZE
+        guess = partial(self._inverse_curvature, params) if scores else None
+        return Point(params, mapped, solution.log_likelihood, solution.rounding, score, 0.0, guess)
 
     def solve(self, params: Array) -> Solution:
         if self._solution is None or self._solution[0] is not params:
@@ -102,25 +108,37 @@ class TrialModel(Model):
     def information(self, params: Array) -> Information:
         return self.curvature(params).for_params()
 
+    def scoring_step(self, point: Point) -> Array | None:
+        """Taken in G and not S, since V is linear in G: balanced records need just this one."""
+        factors = Scoring(self.solve(point.params)).step() if point.inverse_curvature else None
+        if factors is None:
+            return None
+        genetic, residual = factors
+        return self.join(root_of(genetic), residual @ residual.T)
+
     def boundary_moves(self, point: Point, tol: float) -> Iterator[Array]:
-        root, residual = self.split(point.params)
-        gaussian = Gaussian.of(np.zeros(self.t), residual)
-        vectors, values = small.left_svd(gaussian.whitener @ root)
-        factor = gaussian.root @ vectors * values
-        tiny, zero = (values**2 < _NEARLY_SINGULAR).sum(), (values <= _ZERO_ROOT).sum()
+        solution = self.solve(point.params)
+        axes, _, roots = solution.canonical
+        tiny, zero = (roots**2 < _NEARLY_SINGULAR).sum(), (roots <= _ZERO_ROOT).sum()
         for count in range(tiny, zero, -1):
-            yield self.join(root_of(factor * (np.arange(self.t) < self.t - count)), residual)
+            kept = roots * (np.arange(self.t) < self.t - count)
+            yield self.join(root_of(axes * kept), solution.residual)
 
     def rank(self, params: Array) -> int:
-        root, residual = self.split(params)
-        whitener = Gaussian.of(np.zeros(self.t), residual).whitener
-        return int((small.left_svd(whitener @ root)[1] > _ZERO_ROOT).sum())
+        return int((self.solve(params).canonical.roots > _ZERO_ROOT).sum())
+
+    def _inverse_curvature(self, params: Array, score: Array) -> Array | None:
+        solution, latest = self.solve(params), self._scoring
+        if latest is None or abs(solution.log_likelihood - latest.log_likelihood) > _STALE_GAIN:
+            self._scoring = latest = Scoring(solution)
+        root = latest.inverse_root
+        return None if root is None else root @ score @ root
 
 
 def _operations(batch: GroupBatch) -> tuple[float, float]:
-    """Of a pass, and of the information."""
+    """Of a pass, and of the information. With no charge for a batch, no cut changes the path."""
     m, width, (count, t, _) = len(batch.groups), len(batch.columns), batch.squares.shape
-    passing = 2e5 + m * t * (200 + width * (15 + width / 8))
+    passing = m * t * (200 + width * (15 + width / 8))
     passing += (8 * count + batch.n_records / 2) * t**2
     rates = m * t * width * (15 + width / 5) + (8 * count + batch.n_records / 4) * t**2
-    return passing, 6e5 + passing + n_entries(t) * rates
+    return passing, passing + n_entries(t) * rates

@@ -22,6 +22,14 @@ class Size(NamedTuple):
     n_cells: float
 
 
+class Canonical(NamedTuple):
+    """The axes Q along which both are diagonal: E = Q Q', and G = Q diag(roots²) Q'."""
+
+    axes: Array
+    inverse: Array
+    roots: Array  # descending
+
+
 @dataclass(frozen=True)
 class Trial:
     batches: LocalBlocks
@@ -42,7 +50,7 @@ class Solution:
     def __init__(self, trial: Trial, root: Array, residual: Array) -> None:
         """`root` is S, with S S = G."""
         self.trial, self.root, self.residual = trial, root, residual
-        variances = variances_of(root, residual, trial.pairs)
+        self.variances = variances = variances_of(root, residual, trial.pairs)
         self.groups = trial.batches.split(lambda batch: [Groups(batch, variances)])
         deviance = self._estimate_effects(*self._equations())
         self.log_likelihood = -deviance / 2
@@ -53,6 +61,12 @@ class Solution:
         #: The expected sum of z z' over records, where a group's effect is S z.
         self.z_moments = root @ self.gradients.genetic_by_size @ root
         self.z_moments += trial.size.n_records * identity(len(root))
+
+    @cached_property
+    def canonical(self) -> Canonical:
+        residual = Gaussian.of(np.empty(0), self.residual)
+        vectors, roots = small.left_svd(residual.whitener @ self.root)
+        return Canonical(residual.root @ vectors, vectors.T @ residual.whitener, roots)
 
     def _equations(self) -> tuple[Array, float]:
         """(X, y)' V⁻¹ (X, y), and log det V."""
