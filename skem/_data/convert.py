@@ -33,7 +33,7 @@ def column_labels(X: Any) -> list[Hashable] | None:
     columns = getattr(X, "column_names" if library_of(X) == "pyarrow" else "columns", None)
     if columns is None:
         return None
-    labels = list(columns)
+    labels = columns.tolist() if isinstance(columns, pd.Index) else list(columns)
     repeated = [label for label, count in Counter(labels).items() if count > 1]
     if repeated:
         raise ValueError(
@@ -58,7 +58,7 @@ def as_matrix(X: Any, labels: Sequence[Hashable] | None = None) -> Array:
     """X as a float64 matrix. It may be a view of X, so it must never be written to."""
     if labels is None:
         labels = column_labels(X)
-    if isinstance(X, pd.DataFrame) and all(_is_plain_number(dtype) for dtype in X.dtypes):
+    if isinstance(X, pd.DataFrame) and all(_is_plain_number(dtype) for dtype in X.dtypes.tolist()):
         values = X.to_numpy(dtype=np.float64)
     elif column_labels(X) is not None:
         values = _stack(frame_columns(X), labels, len(X))

@@ -194,7 +194,7 @@ def _pattern_batches(moments: Array, missing: Array) -> list[PatternBatch]:
         slots = np.arange(counts[members[-1]])[:, None]
         holes_first = np.argsort(~missing[members], axis=1, kind="stable").T[: len(slots)]
         index = np.where(slots < counts[members], holes_first, n_columns + slots)
-        rows, columns = index.take(np.tril_indices(len(slots)), axis=0)
+        rows, columns = index.take(np.nonzero(slots >= slots.T), axis=0)
         pairs = rows * (n_columns + len(slots)) + columns
         places = _entry_places(missing[members], past_end=pairs.size)
         own = moments[members], missing[members], counts[members]

@@ -72,9 +72,9 @@ def read_table(X: Any) -> Table:
         from skem._data.lazy import LazyTable  # Dask is optional
 
         return LazyTable.read(X)
-    values = as_matrix(X)
-    refuse_empty(values.shape)
     labels = column_labels(X)
+    values = as_matrix(X, labels)
+    refuse_empty(values.shape)
     if labels is None:
         return LocalTable(values, list(range(values.shape[1])), None, values)
     index = X.index if isinstance(X, pd.DataFrame) else None

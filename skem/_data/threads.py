@@ -35,7 +35,7 @@ class _BlasHold:
                     library.set_num_threads(1)
             self._holders += 1
         try:
-            yield min(self._counts, default=os.cpu_count() or 1)
+            yield min(self._counts or [os.cpu_count() or 1])
         finally:
             with self._lock:
                 self._holders -= 1

@@ -11,6 +11,8 @@ from skem._em.stopping import Progress
 
 # A fit by matrices evaluates them about this often.
 _EVALUATIONS = 4
+# Matrices that cost no more passes than this are used from the start.
+_CHEAP = 1.5
 
 
 class Aitken:
@@ -25,13 +27,14 @@ class Aitken:
         self._first_pass = probe.n_passes
         cost = probe.model.information_cost
         self._budget = _EVALUATIONS * (cost + 1)
-        self._by_matrices = cost <= 1 or (warm and probe.model.information_is_trivial)
+        self._by_matrices = cost <= _CHEAP or (warm and probe.model.information_is_trivial)
 
     def open(self, point: Point) -> Point | None:
         """A scoring step from the start. It is too long for the secant to learn from."""
         proposal = self._probe.model.scoring_step(point)
         trial = None if proposal is None else self._probe.trial(proposal, point)
         self._scored, self.kind = no_worse(trial, point), Secant.kind
+        self._by_matrices &= not self._scored  # a guess that serves is cheaper still
         return trial if self._scored else None
 
     def advance(self, point: Point) -> Point | None:

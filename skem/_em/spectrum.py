@@ -44,16 +44,18 @@ class Spectrum:
 
 def decompose(information: Information, use_score: bool = False) -> Spectrum | None:
     """Solve the eigenproblem, or return None where I_X is not positive definite."""
-    diagonal = np.diag(information.complete)
+    diagonal = information.complete.diagonal()
     finite = np.isfinite(information.complete).all() and np.isfinite(information.missing).all()
     if not (finite and len(diagonal) and (diagonal > 0).all()):
         return None
     scale = np.sqrt(diagonal)
-    root, failed = lapack.dpotrf(information.complete / np.outer(scale, scale), lower=True)
-    if failed or np.diag(root).min() < 1e-7:
+    root, failed = lapack.dpotrf(information.complete / (scale[:, None] * scale), lower=True)
+    if failed or root.diagonal().min() < 1e-7:
         return None
     whitener = lapack.dtrtri(root, lower=True)[0] / scale
-    rates, rotation = np.linalg.eigh(whitener @ information.missing @ whitener.T)
+    rates, rotation, failed = lapack.dsyevd(whitener @ information.missing @ whitener.T, lower=True)
+    if failed:
+        return None
     vectors, coordinates = whitener.T @ rotation, rotation.T @ (root.T * scale)
     if information.basis is not None:
         vectors, coordinates = information.basis @ vectors, coordinates @ information.coordinates

@@ -187,7 +187,12 @@ class EMEstimator(CallbackSupport, BaseEstimator):
         return table
 
     def _check_columns(self, header: Any, labels: list[Hashable], reset: bool) -> None:
-        validate_data(self, header, skip_check_array=True, reset=reset)
+        if reset and all(type(label) is str for label in labels):
+            # What validate_data would set, which takes it a twentieth of a small fit.
+            self.feature_names_in_ = np.array(labels, dtype=object)
+            self.n_features_in_ = len(labels)
+        else:
+            validate_data(self, header, skip_check_array=True, reset=reset)
         if reset:
             self._labels = labels
         # scikit-learn compares only labels that are strings.

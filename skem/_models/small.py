@@ -20,6 +20,12 @@ def left_svd(matrix: Array) -> tuple[Array, Array]:
     return vectors, values
 
 
+def cholesky(matrix: Array) -> Array:
+    root, failed = lapack.dpotrf(matrix, lower=True)
+    _check(failed)
+    return root
+
+
 def solve(matrix: Array, right: Array) -> Array:
     *_, solution, failed = lapack.dgesv(matrix, right)
     _check(failed)

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
+from skem._models import small
 from skem._typing import Array
 
 
@@ -129,7 +130,7 @@ def is_positive_definite(matrix: Array) -> bool:
 def with_eigenvalues_above(covariance: Array, floor: float) -> Array:
     """Raise the eigenvalues of the correlation matrix to a floor, and keep the variances."""
     scale = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    values, vectors = small.eigh(covariance / np.outer(scale, scale))
     if values[0] >= floor:
         return covariance
     raised = symmetrised((vectors * np.maximum(values, floor)) @ vectors.T)

@@ -141,7 +141,7 @@ class NormalModel(Model):
         by_rows = n_rows * (4 * size + size**2 / 10 + inverse)
         passing = 2e5 + 4e4 * side + min(by_patterns, by_rows)
         passing += 0 if self.exact_m_step else 2e5 + term
-        self.set_costs(passing, passing + 6e5 + n_patterns * term, self.n_params)
+        self.set_costs(passing, passing + 8e4 + n_patterns * term, self.n_params)
 
     def _inverse_curvature(self, gaussian: Gaussian, sums: Statistics) -> InverseCurvature | None:
         free = self.mean.is_free and isinstance(self.covariance, Unstructured)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skem._data.blocks import add_all
+from skem._models import small
 from skem._models.sparsity import dense
 from skem._models.symmetric import (
     congruence,
@@ -108,7 +109,7 @@ def _combine(direct: Array, vectors: Array, matrices: Array | None, phi: Array) 
 def _root(phi: Array) -> Array:
     """Cholesky's, with zeros for the effects that are not estimated."""
     kept, root = phi.diagonal().nonzero()[0], np.zeros(phi.shape)
-    root[kept[:, None], kept] = np.linalg.cholesky(restricted_to(phi, kept))
+    root[kept[:, None], kept] = small.cholesky(restricted_to(phi, kept))
     return root
 
 
