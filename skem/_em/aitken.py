@@ -18,26 +18,20 @@ _CHEAP = 1.5
 class Aitken:
     kind = "aitken"
 
-    def __init__(self, probe: Probe, progress: Progress, warm: bool) -> None:
+    def __init__(self, probe: Probe, progress: Progress, warm: bool, close: bool) -> None:
         self._probe = probe
         self._progress = progress
         self._projection = Projection(probe, warm)
         self._recent: Secant | Anderson | None = None
-        self._scored = False
+        self._may_score, self._scored = close, False
         self._first_pass = probe.n_passes
         cost = probe.model.information_cost
         self._budget = _EVALUATIONS * (cost + 1)
         self._by_matrices = cost <= _CHEAP or (warm and probe.model.information_is_trivial)
 
-    def open(self, point: Point) -> Point | None:
-        """A scoring step from the start. It is too long for the secant to learn from."""
-        proposal = self._probe.model.scoring_step(point)
-        trial = None if proposal is None else self._probe.trial(proposal, point)
-        self._scored, self.kind = no_worse(trial, point), Secant.kind
-        self._by_matrices &= not self._scored  # a guess that serves is cheaper still
-        return trial if self._scored else None
-
     def advance(self, point: Point) -> Point | None:
+        if self._may_score:
+            return self._score(point)
         if self._recent is None:
             previous = None if self._scored else self._progress.previous
             self._recent = (
@@ -50,6 +44,14 @@ class Aitken:
         method = self._projection if self._by_matrices else self._recent
         self.kind = method.kind
         return method.advance(point)
+
+    def _score(self, point: Point) -> Point | None:
+        """One step of Fisher's scoring from the start. It is too long for the secant to learn."""
+        proposal = self._probe.model.scoring_step(point)
+        trial = None if proposal is None else self._probe.trial(proposal, point)
+        self._may_score, self._scored, self.kind = False, no_worse(trial, point), Secant.kind
+        self._by_matrices &= not self._scored  # a guess that serves is cheaper still
+        return trial if self._scored else None
 
     def _matrices_pay(self, point: Point) -> bool:
         # Conjugate directions need about 1 / sqrt(1 - λ) passes for every two digits.

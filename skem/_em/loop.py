@@ -35,7 +35,7 @@ class Settings:
     warm: bool = False
     #: Called after each iteration. It returns True to stop the fit.
     observer: Callable[[Iteration], bool] | None = None
-    #: Whether the start is so close that the model's guess at I_Y⁻¹ can take the first step.
+    #: Whether the start is close enough to accelerate the first step. The default then scores.
     close: bool = False
 
 
@@ -82,7 +82,7 @@ class _Climb:
         self.probe, self.point, self.settings = probe, point, settings
         self.progress = Progress()
         self.accelerator = _accelerator(probe, self.progress, settings)
-        self.opened = settings.warm
+        self.opened = settings.warm or settings.close
         self.looked_done = False
         self.detour: tuple[Point, str] | None = None
         self.iterations: list[Iteration] = []
@@ -110,8 +110,6 @@ class _Climb:
         before = self.point
         after, kind = self.detour or (None, "em")
         self.detour = None
-        if self.settings.close and not self.iterations and isinstance(self.accelerator, Aitken):
-            after, kind = self.accelerator.open(before), self.accelerator.kind
         if after is None and self.opened and self.accelerator is not None:
             after, kind = self.accelerator.advance(before), self.accelerator.kind
         if after is None:
@@ -167,7 +165,7 @@ def _accelerator(probe: Probe, progress: Progress, settings: Settings) -> Accele
     if settings.accelerate is None or settings.aitken_terms == 0:
         return None
     if settings.aitken_terms is None:
-        return Aitken(probe, progress, settings.warm)
+        return Aitken(probe, progress, settings.warm, settings.close)
     if np.isinf(probe.model.information_cost):
         raise ValueError(
             "aitken_terms needs the information matrices, which this fit does not have: they "

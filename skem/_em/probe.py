@@ -1,5 +1,7 @@
 """The loop's only access to a model: it counts passes and judges proposals."""
 
+import math
+
 import numpy as np
 
 from skem._em.model import Information, Model, Point
@@ -22,7 +24,7 @@ class Probe:
             return None
         self.n_passes += 1
         point = self.model.evaluate(params)
-        return point if np.isfinite(point.objective) else None
+        return point if math.isfinite(point.objective) else None
 
     def trial(self, proposal: Array, origin: Point) -> Point | None:
         """Evaluate an accelerator's proposal."""

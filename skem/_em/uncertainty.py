@@ -42,17 +42,16 @@ class Uncertainty:
     def take(self, rows: Array | slice) -> "Uncertainty":
         return replace(self, vectors=self.vectors[rows])
 
-    def undetermined(self) -> Array:
-        squares = self.vectors**2
-        return ~(squares[:, self.shares == 0].sum(axis=1) <= 1e-6 * squares.sum(axis=1))
-
     def covariance(self) -> Array:
         """Inverting on the other directions alone leaves every determined quantity valid."""
-        root = self._root()
-        return blank(root @ root.T, self.undetermined())
+        root = self.vectors * np.sqrt(self._variances)
+        return blank(root @ root.T, np.isnan(self.standard_errors()))
 
     def standard_errors(self) -> Array:
-        return np.where(self.undetermined(), np.nan, np.linalg.norm(self._root(), axis=1))
+        """NaN for a quantity that leans on a direction with no information."""
+        squares = self.vectors**2
+        determined = squares @ (self.shares == 0) <= 1e-6 * squares.sum(axis=1)
+        return np.where(determined, np.sqrt(squares @ self._variances), np.nan)
 
     def fraction_missing(self) -> Array:
         if np.isnan(self.rate):
@@ -61,9 +60,10 @@ class Uncertainty:
             fraction = 1 - (self.vectors**2).sum(axis=1) / self.standard_errors() ** 2
         return np.clip(fraction, 0.0, 1.0)
 
-    def _root(self) -> Array:
-        known = self.shares > 0
-        return self.vectors[:, known] / np.sqrt(self.shares[known])
+    @property
+    def _variances(self) -> Array:
+        """Along each direction, with 0 for those that have no information."""
+        return 1 / np.where(self.shares > 0, self.shares, np.inf)
 
 
 def blank(covariance: Array, unknown: Array) -> Array:

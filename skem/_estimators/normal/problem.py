@@ -215,4 +215,6 @@ class NormalProblem:
     def by_params(self, by_entries: Array) -> Array:
         """From a derivative by the distinct entries of the covariance to one by `params_`."""
         by_means = np.zeros((len(by_entries), self.model.mean.n_params))
-        return np.hstack([by_means, by_entries @ self.model.covariance.design()])[:, self.free]
+        form = self.model.covariance
+        by_form = by_entries if isinstance(form, Unstructured) else by_entries @ form.design()
+        return np.hstack([by_means, by_form])[:, self.free]

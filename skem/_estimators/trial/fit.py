@@ -55,6 +55,7 @@ class TrialFit:
         self.first_effects = np.column_stack([design.effects for design in self.designs])
         residuals = values - self.first_effects[levels].sum(axis=1)
         self.scale = np.sqrt(weights @ np.fmax(residuals**2, 0) / self.columns.count)
+        self.units = self.scale[:, None] * self.scale  # of G and E
         self._check_variation()
         kept = np.transpose([design.kept for design in self.designs])
         self.observations = Observations.of(residuals / self.scale, weights, records.groups, levels)
@@ -77,7 +78,7 @@ class TrialFit:
         result = maximise(model, start, settings)
         if result.status == "degenerate":
             self._refuse_singular(model.split(result.point.mapped)[1])
-        params, units = result.point.params, np.outer(self.scale, self.scale)
+        params, units = result.point.params, self.units
         root, residual = model.split(params)
         rank = model.rank(params)
         silent = (root**2).sum(axis=0) < 1e-18  # traits whose genetic variance is only rounding
@@ -141,10 +142,9 @@ class TrialFit:
         """The last fit, or the variances between and within groups. G starts off the boundary."""
         previous, t = self.fitting.previous, len(self.scale)
         if np.shape(previous.get("genetic_covariance_", ())) == (t, t):
-            units = np.outer(self.scale, self.scale)
-            values, vectors = np.linalg.eigh(previous["genetic_covariance_"] / units)
+            values, vectors = np.linalg.eigh(previous["genetic_covariance_"] / self.units)
             root = root_of(vectors * np.sqrt(np.where(values > 1e-10, values, 1e-4)))
-            start = self.model.join(root, previous["residual_covariance_"] / units)
+            start = self.model.join(root, previous["residual_covariance_"] / self.units)
             if self.model.feasible(start):
                 return start, True
         factor, residual = moment_estimates(self.observations)
@@ -187,7 +187,7 @@ class TrialFit:
             "groups_": self.records.group_labels,
             "breeding_values_": predictions * self.scale,
             "fixed_effects_": self.first_effects + solved.effects.reshape(-1, t) * self.scale,
-            "_error_covariances": errors * np.outer(self.scale, self.scale),
+            "_error_covariances": errors * self.units,
             "_n_missing": (self.counts == 0).sum(axis=1),
             "_aliases": [design.aliases for design in self.designs],
             "_n_effects": int(model.trial.kept.sum()),
@@ -195,7 +195,7 @@ class TrialFit:
 
     def _errors(self, result: Result, fitted: Attributes) -> Attributes:
         model, params = self.model, result.point.params
-        factors = np.tile(vech(np.outer(self.scale, self.scale)), 2)
+        factors = model.join(self.units, self.units)
         slopes = factors[:, None] * to_covariances(model.split(params)[0])
         uncertainty = uncertainty_at(model, result)[1].mapped(slopes)
         complete, observed = model.curvature(params).for_covariances() / np.outer(factors, factors)
@@ -203,7 +203,7 @@ class TrialFit:
         arbitrary = vech(np.diag(self.unreplicated))
         unknown = np.concatenate([vech(zero[:, None] | zero) | arbitrary, arbitrary])
         found = louis_attributes(fitted, complete, complete - observed, uncertainty, unknown)
-        genetic, residual = map(unvech, np.split(found["standard_errors_"], 2))
+        genetic, residual = unvech(found["standard_errors_"].reshape(2, -1))
         natural = {"genetic_covariance_se_": genetic, "residual_covariance_se_": residual}
         return (
             found

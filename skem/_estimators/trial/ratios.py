@@ -23,7 +23,7 @@ def ratio_errors(fitted: Attributes, uncertainty: Uncertainty) -> Attributes:
     genetic, heritability = fitted["genetic_covariance_"], fitted["heritability_"]
     t, correlation = len(genetic), vech(fitted["genetic_correlation_"])
     (rows, columns), diagonal = entries(t), positions(t).diagonal()
-    of_genetic, of_residual = np.split(uncertainty.vectors, 2)
+    of_genetic, of_residual = uncertainty.vectors.reshape(2, len(rows), -1)
     total = (genetic + fitted["residual_covariance_"]).diagonal()
     shares = heritability[:, None]
     of_heritability = (
@@ -33,10 +33,11 @@ def ratio_errors(fitted: Attributes, uncertainty: Uncertainty) -> Attributes:
     relative = of_genetic[diagonal] / variances[:, None]
     of_correlation = of_genetic / np.sqrt(variances[rows] * variances[columns])[:, None]
     of_correlation -= correlation[:, None] * (relative[rows] + relative[columns]) / 2
-    correlation_se = replace(uncertainty, vectors=of_correlation).standard_errors()
+    both = replace(uncertainty, vectors=np.concatenate([of_heritability, of_correlation]))
+    errors = both.standard_errors()
+    heritability_se, correlation_se = errors[:t], errors[t:]
     correlation_se[np.abs(correlation) > 1 - 1e-12] = np.nan  # on the boundary
     correlation_se[diagonal] = 0 * variances
-    heritability_se = replace(uncertainty, vectors=of_heritability).standard_errors()
     return {
         "heritability_se_": np.where(heritability > 0, heritability_se, np.nan),
         "genetic_correlation_se_": unvech(correlation_se),

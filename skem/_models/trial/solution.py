@@ -12,7 +12,7 @@ from skem._models import small
 from skem._models.gaussian import LOG_2PI, Gaussian
 from skem._models.symmetric import identity, symmetrised
 from skem._models.trial.batches import GroupBatch
-from skem._models.trial.groups import Gradients, Groups, restricted_to, variances_of
+from skem._models.trial.groups import Gradients, Groups, variances_of
 from skem._typing import Array
 
 
@@ -36,6 +36,12 @@ class Trial:
     pairs: Array  # as in `Observations`
     kept: Array  # marks the fixed effects that are estimated, by level and then trait
     restricted: bool
+
+    @cached_property
+    def estimated(self) -> tuple[Array, Array]:
+        """The kept effects, and the places of their pairs in a flat (X, y)' V⁻¹ (X, y)."""
+        kept = self.kept.nonzero()[0]
+        return kept, kept[:, None] * (len(self.kept) + 1) + kept
 
     @cached_property
     def size(self) -> Size:
@@ -80,12 +86,12 @@ class Solution:
 
     def _estimate_effects(self, matrix: Array, log_det: float) -> float:
         """Set β, Φ and the moments that `Groups.gradients` takes, and return the deviance."""
-        kept = self.trial.kept.nonzero()[0]
-        normal = Gaussian.of(np.empty(0), restricted_to(matrix, kept))
+        kept, pairs = self.trial.estimated
+        normal = Gaussian.of(np.empty(0), matrix.take(pairs))
         phi, signed = np.zeros(matrix.shape), np.zeros(len(matrix))
-        phi[kept[:, None], kept] = normal.precision
+        phi.put(pairs, normal.precision)
         # When G dwarfs E, a product with Φ would cost the likelihood its digits.
-        signed[kept], signed[-1] = -small.solve_by_root(normal.root, matrix[-1, kept]), 1.0
+        signed[kept], signed[-1] = -small.solve_by_root(normal.root, matrix[-1].take(kept)), 1.0
         deviance = self.trial.size.n_cells * LOG_2PI + log_det + signed @ matrix @ signed
         self.effects, self.phi = -signed[:-1], phi[:-1, :-1]
         self.moments = signed[:, None] * signed
