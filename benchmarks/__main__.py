@@ -14,6 +14,7 @@ NAMES = [
     "acceleration",
     "multinomial",
     "trial",
+    "small",
     "scaling",
     "coverage",
     "smith_pfaffenberger",

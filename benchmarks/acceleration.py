@@ -18,6 +18,7 @@ from benchmarks.common import (
     timed,
     timed_together,
     times,
+    two_clusters,
 )
 from skem import GaussianMixtureEM, MissingMVNEstimator, VarianceComponentsEM, run_em
 from skem.datasets import make_trial
@@ -122,11 +123,6 @@ def other_models():
         ]
     for name, estimator, X in problems:
         yield name, *cells(each_accelerator(estimator, X))
-
-
-def two_clusters():
-    rng = np.random.default_rng(0)
-    return rng.standard_normal((300, 2)) + np.outer(np.arange(300) < 100, [3, 2])
 
 
 def poisson_mixture():

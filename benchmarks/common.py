@@ -97,3 +97,9 @@ def clusters(n_rows, n_columns, count, distance, seed=0):
     centres = rng.standard_normal((count, n_columns)) * distance / np.sqrt(2 * n_columns)
     noise = rng.standard_normal((n_rows, n_columns))
     return centres[rng.integers(count, size=n_rows)] + noise, centres
+
+
+def two_clusters(seed=0):
+    """300 x 2, of which a third are shifted by (3, 2)."""
+    rng = np.random.default_rng(seed)
+    return rng.standard_normal((300, 2)) + np.outer(np.arange(300) < 100, [3, 2])

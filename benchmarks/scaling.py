@@ -1,14 +1,12 @@
-"""Small fits, growth with the rows, peak memory, and the rate of a normal pass."""
+"""Growth with the rows, peak memory, and the rate of a normal pass."""
 
 import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
-from sklearn.mixture import GaussianMixture
 
 import skem
-from benchmarks.acceleration import two_clusters
 from benchmarks.common import (
     clusters,
     correlated,
@@ -17,29 +15,6 @@ from benchmarks.common import (
     table,
     timed_together,
 )
-
-
-def small_fits():
-    candidates = skem.datasets.make_candidates(300, random_state=0)
-    index = skem.SelectionIndex(candidates.economic_weights, candidates.genetic_covariance)
-    trial = skem.VarianceComponentsEM("genotype", fixed_effects="site")
-    plots = skem.datasets.make_trial(55, random_state=0).data
-    problems = [
-        (skem.MissingMVNEstimator(), correlated(300, 4)[0], "300 x 4 with holes"),
-        (index, candidates.data, "300 x 3 with holes, as a frame"),
-        (skem.GaussianMixtureEM(2, random_state=0), two_clusters(), "300 x 2, k = 2"),
-        (
-            skem.MultinomialEM(["1/2 + t/4", "(1-t)/4", "(1-t)/4", "t/4"]),
-            [[125, 18, 20, 34]],
-            "linkage",
-        ),
-        (trial, plots.iloc[:, :3], "300 plots, 1 trait"),
-        (trial, plots, "300 plots, 3 traits"),
-        (GaussianMixture(2, random_state=0), two_clusters(), "300 x 2, k = 2, by scikit-learn"),
-    ]
-    fits = timed_together([partial(model.fit, X) for model, X, _ in problems], repeats=100)
-    for (model, _, name), (duration, _) in zip(problems, fits, strict=True):
-        yield type(model).__name__, name, seconds(duration)
 
 
 def peak_memory(function, X):
@@ -89,7 +64,6 @@ def normal_passes():
 
 def main():
     with warnings.catch_warnings(action="ignore"):
-        table("Small fits, with standard errors", ["estimator", "data", "time"], small_fits())
         table(
             "One pass of the normal model",
             ["data", "patterns", "time", "share of peak"],
