@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
 
 import skem
 from benchmarks.common import correlated, seconds, table, timed, two_clusters
@@ -68,5 +69,6 @@ def fits():
 
 def main():
     header = ["estimator", "data", "least", "median", "90th percentile", "median / scikit-learn's"]
-    with warnings.catch_warnings(action="ignore"):
+    # scikit-learn's thread pools compete on so small a fit, and can triple its time.
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         table("Small fits, with standard errors", header, fits())
