@@ -37,8 +37,9 @@ def test_the_guess_saves_passes_where_much_is_missing():
 
 
 @pytest.mark.parametrize("selective", [False, True])
-def test_a_large_sample_opens_with_the_guess_and_ends_where_em_does(selective):
-    X = correlated(12_000, 6, 0.2)
+@pytest.mark.parametrize("shape", [(12_000, 6), (400, 8)])
+def test_a_long_or_wide_sample_opens_with_the_guess_and_ends_where_em_does(shape, selective):
+    X = correlated(*shape, 0.2)
     if selective:
         X[X[:, 0] > -0.5, 1:4] = np.nan
     model, plain = (MissingMVNEstimator(accelerate=a).fit(X) for a in ("aitken", None))

@@ -31,6 +31,8 @@ from skem._warnings import SingularCovarianceWarning, UnusedDataWarning, warn
 _REPAIR_FLOOR = 1e-2
 # From this many rows on, the pairwise covariances are usually close to the maximum.
 _MANY_ROWS = 10_000
+# From this many columns on, a first step of scoring pays on fewer rows too.
+_MANY_COLUMNS = 8
 
 
 def fit_normal(problem: NormalProblem) -> Attributes:
@@ -113,7 +115,8 @@ def _start(problem: NormalProblem, causes: Causes) -> tuple[Array, Settings]:
     # A constant column starts at its floor, which EM could take long to reach.
     constant = np.isin(np.arange(len(centre)), list(causes.constant))
     standard = np.where(constant[:, None] | constant, 1e-8 * np.eye(len(centre)), standard)
-    close = location is None and model.census.weight >= _MANY_ROWS
+    wide = model.has_guess and len(centre) >= _MANY_COLUMNS
+    close = location is None and (wide or model.census.weight >= _MANY_ROWS)
     settings = replace(problem.fitting.settings(problem.offset), close=close)
     return model.params_of(mean, standard), settings
 

@@ -53,6 +53,13 @@ class NormalModel(Model):
     def n_params(self) -> int:
         return self.mean.n_params + self.covariance.n_params
 
+    @property
+    def has_guess(self) -> bool:
+        """Whether `InverseCurvature` applies, and is a better guide than the EM step."""
+        free = self.mean.is_free and isinstance(self.covariance, Unstructured)
+        ample = self.census.weight >= _ROWS_PER_COLUMN * self.covariance.size
+        return bool(free and ample and self.census.n_terms)
+
     def split(self, params: Array) -> tuple[Array, Array]:
         return params[: self.mean.n_params], params[self.mean.n_params :]
 
@@ -144,9 +151,7 @@ class NormalModel(Model):
         self.set_costs(passing, passing + 8e4 + n_patterns * term, self.n_params)
 
     def _inverse_curvature(self, gaussian: Gaussian, sums: Statistics) -> InverseCurvature | None:
-        free = self.mean.is_free and isinstance(self.covariance, Unstructured)
-        ample = self.census.weight >= _ROWS_PER_COLUMN * self.covariance.size
-        if not (free and ample and self.census.n_terms and gaussian.n_solves == 1):
+        if not (self.has_guess and gaussian.n_solves == 1):
             return None
         weight = self.census.weight + self.ridge
         return InverseCurvature(gaussian, weight, sums.conditional, self._excess)
