@@ -37,7 +37,7 @@ def encode(column: pd.Series) -> tuple[Array, Array]:
     They are sorted, or in a categorical's own order.
     """
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    codes, levels = pd.factorize(column.array, sort=categorical)
+    codes, levels = pd.factorize(column, sort=categorical)
     levels = np.asarray(levels, dtype=None if levels.dtype.kind in "biuf" else object)
     order = np.arange(len(levels))
     if not categorical:
