@@ -292,3 +292,10 @@ def test_icl_adds_the_doubt_about_each_row_to_bic():
     weights = np.arange(150) % 3
     with_blank_row = np.vstack([X.repeat(weights, axis=0), np.full(4, np.nan)])
     assert model.icl(X, weights) == pytest.approx(model.icl(with_blank_row))
+
+
+@pytest.mark.parametrize("distance", [1e6, 1e9])
+def test_a_very_distant_cluster_does_not_merge_the_others(distance):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 2)) + np.array([[0, 0], [10, 0], [distance, 0]])[LABELS]
+    assert agreement(mixture(), X) == 1

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skem._em.evaluator import Evaluator
 from skem._em.loop import Result, maximise
 from skem._em.settings import Settings
 from skem._em.starts import best_of_starts
@@ -80,6 +81,18 @@ def run_once(model: MixtureModel, start: Mixture, settings: Settings, passes_spe
     if result.status == "degenerate" and result.stop_requested:
         result = replace(result, status="stopped")
     return Run(model, result, model.floors)
+
+
+def run_briefly(model: MixtureModel, start: Mixture, n_steps: int) -> Run | None:
+    """Make a few plain EM steps as cheaply as possible. Return None if a component collapses."""
+    try:
+        params = model.after_steps(start, n_steps)
+    except np.linalg.LinAlgError:
+        return None
+    point = Evaluator(model).evaluate(params)
+    if point is None:
+        return None
+    return Run(model, Result(point, "max_iter", n_steps + 1), model.floors)
 
 
 def with_own_floors(run: Run, start: Mixture, spread: Array, settings: Settings) -> Run:

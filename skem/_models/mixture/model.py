@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,17 @@ class MixtureStatistics:
 MixturePoint = Point[MixtureStatistics]
 
 
+class _Step(NamedTuple):
+    """The E-step's sums about some (k, p) centres, and the result of the M-step."""
+
+    sums: Moments
+    centres: Array
+    #: (k,): the factor by which cancellation may have magnified each component's rounding errors.
+    loss: Array
+    mixture: Mixture
+    member: Member
+
+
 @dataclass
 class MixtureModel(Model[MixtureStatistics]):
     blocks: Blocks
@@ -78,21 +90,8 @@ class MixtureModel(Model[MixtureStatistics]):
             components = self._factorised(mixture)
         except np.linalg.LinAlgError:
             return None
-        means, loss = mixture.means, components.cancellation()
-        if self._plan.by_features and loss.max() < _MOST_CANCELLATION:
-            centres = np.zeros(means.shape)
-            sums = self.blocks.sum(partial(feature_moments, components, self._plan.tied))
-        else:
-            centres, loss = means, np.sqrt(loss) + components.inflation.sum(axis=1)
-            sums = self.blocks.sum(partial(direct_moments, components, centres))
-        objective = float(sums.objective)
-        mapped, stored = self._maximise(components, member, sums, centres)
-        # The new covariances may be too tight for moments about those centres to give them.
-        if ((mapped.means - centres) ** 2 >= _MOST_CANCELLATION * mapped.variances()).any():
-            centres = mapped.means
-            sums = self.blocks.sum(partial(direct_moments, components, centres))
-            mapped, stored = self._maximise(components, member, sums, centres)
-
+        sums, centres, loss, mapped, next_member = self._em_step(components, member)
+        means, objective = mixture.means, float(sums.objective)
         moments = sums.recentred(components, means - centres)
         excess = moments.second - each_times(moments.counts, mixture.covariances)
         gradients = components.sandwich(excess) / 2
@@ -100,12 +99,25 @@ class MixtureModel(Model[MixtureStatistics]):
         return Point(
             # A curved family may have moved the covariances to its nearest member.
             params=self.parameterisation.join(mixture.weights, means, member.stored),
-            mapped=self.parameterisation.join(mapped.weights, mapped.means, stored),
+            mapped=self.parameterisation.join(mapped.weights, mapped.means, next_member.stored),
             objective=objective,
             rounding=4 * EPS * (abs(objective) + float(sums.counts @ loss)),
             statistics=statistics,
             score=self._score(statistics),
         )
+
+    def after_steps(self, start: Mixture, n_steps: int) -> Array:
+        """Return the parameters after plain EM steps. Raise `LinAlgError` if a component collapses.
+
+        A short run needs no scores and no stopping rule, and on a small table those cost as much
+        as the steps do.
+        """
+        member = self.parameterisation.member_near(start)
+        mixture = start._replace(covariances=member.covariances)
+        for _ in range(n_steps):
+            step = self._em_step(self._factorised(mixture), member)
+            mixture, member = step.mixture, step.member
+        return self.parameterisation.join(mixture.weights, mixture.means, member.stored)
 
     def information(self, point: MixturePoint) -> Information:
         components, plan = point.statistics.components, self._plan
@@ -129,10 +141,27 @@ class MixtureModel(Model[MixtureStatistics]):
             raise np.linalg.LinAlgError("A covariance is numerically singular.")
         return components
 
+    def _em_step(self, components: Components, member: Member) -> _Step:
+        means, loss = components.mixture.means, components.cancellation()
+        if self._plan.by_features and loss.max() < _MOST_CANCELLATION:
+            centres = np.zeros(means.shape)
+            sums = self.blocks.sum(partial(feature_moments, components, self._plan.tied))
+        else:
+            centres, loss = means, np.sqrt(loss) + components.inflation.sum(axis=1)
+            sums = self.blocks.sum(partial(direct_moments, components, centres))
+        mapped, next_member = self._maximise(components, member, sums, centres)
+        # The new covariances may be too tight for moments about those centres to give them.
+        if ((mapped.means - centres) ** 2 >= _MOST_CANCELLATION * mapped.variances()).any():
+            centres, objective = mapped.means, sums.objective
+            sums = self.blocks.sum(partial(direct_moments, components, centres))
+            sums = sums._replace(objective=objective)
+            mapped, next_member = self._maximise(components, member, sums, centres)
+        return _Step(sums, centres, loss, mapped, next_member)
+
     def _maximise(
         self, components: Components, member: Member, sums: Moments, centres: Array
-    ) -> tuple[Mixture, Array]:
-        """Make the M-step. Return the new mixture, and its family's stored vector."""
+    ) -> tuple[Mixture, Member]:
+        """Make the M-step."""
         counts = np.maximum(sums.counts, _LEAST_COUNT)
         weights = counts / counts.sum() + _LEAST_WEIGHT
         frozen = self.parameterisation.frozen
@@ -140,7 +169,7 @@ class MixtureModel(Model[MixtureStatistics]):
         scatters = sums.recentred(components, means - centres).second
         member = self.parameterisation.family.maximise(scatters, counts, member)
         weights = frozen.get("weights", weights / weights.sum())
-        return Mixture(weights, means, member.covariances), member.stored
+        return Mixture(weights, means, member.covariances), member
 
     def _score(self, statistics: MixtureStatistics) -> Array:
         components, moments = statistics.components, statistics.moments

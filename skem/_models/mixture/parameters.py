@@ -59,11 +59,14 @@ class Parameterisation:
         end = self.n_weights + self.n_means
         return vector[: self.n_weights], vector[self.n_weights : end], vector[end:]
 
+    def member_near(self, mixture: Mixture) -> Member:
+        """Return the member of the family that best imitates a mixture's covariances."""
+        weights, _, covariances = mixture
+        return self.family.maximise(each_times(weights, covariances), weights)
+
     def pack(self, mixture: Mixture) -> Array:
         """Return the vector of a mixture, with its covariances moved into the family."""
-        weights, means, covariances = mixture
-        member = self.family.maximise(each_times(weights, covariances), weights)
-        return self.join(weights, means, member.stored)
+        return self.join(mixture.weights, mixture.means, self.member_near(mixture).stored)
 
     def unpack(self, params: Array) -> tuple[Mixture, Member]:
         """Raise `LinAlgError` if the vector is near no member of the family."""

@@ -10,7 +10,7 @@ from skem._em.settings import Settings
 from skem._em.starts import best_of_starts
 from skem._models.mixture import kmeans
 from skem._models.mixture.diagnosis import has_fewer_rows
-from skem._models.mixture.distribution import Mixture, as_matrices
+from skem._models.mixture.distribution import Mixture, as_matrices, each_times, variances_of
 from skem._models.mixture.floors import (
     CLEAR_OF_ROUNDING,
     Run,
@@ -203,19 +203,39 @@ def start_from_partition(
     model: MixtureModel, points: Points, partition: Array, means: Array | None = None
 ) -> Mixture:
     """Make the M-step from these responsibilities, and keep every covariance regular."""
+    counts, means, scatters = _regular_moments(model, points, partition, means)
+    member = model.parameterisation.family.maximise(scatters, counts)
+    return Mixture(counts / counts.sum(), means, member.covariances)
+
+
+def unconstrained_start(model: MixtureModel, points: Points, partition: Array) -> Mixture:
+    """Do the same, but leave it to the run to move the covariances into the model's family."""
+    counts, means, scatters = _regular_moments(model, points, partition)
+    return Mixture(counts / counts.sum(), means, each_times(1 / counts, scatters))
+
+
+def _regular_moments(
+    model: MixtureModel, points: Points, partition: Array, means: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Return each component's count, mean and scatter."""
     family = model.parameterisation.family
     means = points.means(partition) if means is None else means
     counts = partition @ points.weights
     pairs = zip(means, partition, strict=True)
     scatters = np.array([_scatter(points, mean, own, family.diagonal) for mean, own in pairs])
     prior = _BORROWED_ROWS * points.weights.min()
-    scatters += prior * scatters.sum(axis=0) / counts.sum()
+    pooled = scatters.sum(axis=0, keepdims=True) / counts.sum()
+    scatters += prior * pooled
     counts += prior
     mixture = Mixture(counts / counts.sum(), means, scatters)
-    least = _RIDGE * points.spread**2 + CLEAR_OF_ROUNDING * model.least_variances(mixture)
+    least = CLEAR_OF_ROUNDING * model.least_variances(mixture)
+    # The whole column's spread serves only where the clusters have none. Beside a very distant
+    # cluster it is so large that even a small share of it would merge the others.
+    within = variances_of(pooled)[0]
+    least += _RIDGE * np.where(within > least.max(axis=0), within, points.spread**2)
     extra = _RIDGE * mixture.variances() + counts[:, None] * (least + model.floors)
     scatters += extra if family.diagonal else as_matrices(extra)
-    return mixture._replace(covariances=family.maximise(scatters, counts).covariances)
+    return counts, means, scatters
 
 
 def _scatter(points: Points, mean: Array, responsibilities: Array, diagonal: bool) -> Array:
