@@ -20,18 +20,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skem._data.convert import quoted
-from skem._data.threads import Threads
 from skem._em.settings import Settings
-from skem._estimators.callbacks import CallbackSupport, fit_task
-from skem._estimators.context import FitContext, Reporter
+from skem._estimators.callbacks import CallbackSupport
+from skem._estimators.context import FitContext, fitting
 from skem._estimators.hypothesis import Hypothesis
 from skem._estimators.limits import AUTO_INFORMATION_SIZE
 from skem._estimators.results import EMResult
 from skem._estimators.rules import Rule, check_all
-from skem._estimators.storage import Stored, all_or_nothing, fitted_attributes
+from skem._estimators.storage import Stored, fitted_attributes
 from skem._estimators.summary import interval_table
 from skem._typing import Array
-from skem._warnings import one_warning_of_each_kind
 
 _LOUIS_ATTRIBUTES = (
     "observed_information_",
@@ -185,14 +183,8 @@ class EMEstimator(Stored, CallbackSupport, BaseEstimator, ABC):
         """Check the parameters and start a fit. If it fails, the estimator stays as it was."""
         check_all(self._parameter_rules(), vars(self))
         loop = Settings(self.accelerate, self.aitken_terms, self.tol, self.max_iter)
-        with (
-            fit_task(self, X, y) as subtasks,
-            all_or_nothing(self),
-            one_warning_of_each_kind(),
-            Threads(self.n_threads) as threads,
-        ):
-            reporter = Reporter(type(self).__name__, self.verbose, verbose_interval, subtasks)
-            yield FitContext(loop, self.compute_information, threads, reporter)
+        with fitting(self, X, y, loop, self.n_threads, verbose_interval) as context:
+            yield context
 
     def _set_shared(self, result: EMResult) -> None:
         """Assign the attributes that every estimator has."""

@@ -1,11 +1,16 @@
 """What every fit function is given besides its own options and the data."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from skem._data.threads import Threads
 from skem._em.settings import Iteration, Settings
-from skem._estimators.callbacks import Subtasks
+from skem._estimators.callbacks import Subtasks, fit_task
 from skem._estimators.limits import AUTO_INFORMATION_SIZE, check_information_size
+from skem._estimators.storage import all_or_nothing
+from skem._warnings import one_warning_of_each_kind
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,27 @@ class FitContext:
         if self.compute_information:
             check_information_size(n_params)
         return bool(self.compute_information)
+
+
+@contextmanager
+def fitting(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    loop: Settings,
+    n_threads: int | None = None,
+    verbose_interval: int = 10,
+    n_tasks: int | None = None,
+) -> Iterator[FitContext]:
+    """Start a fit. If it fails, the estimator stays as it was."""
+    with (
+        fit_task(estimator, X, y, n_tasks) as subtasks,
+        all_or_nothing(estimator),
+        one_warning_of_each_kind(),
+        Threads(n_threads) as threads,
+    ):
+        reporter = Reporter(type(estimator).__name__, estimator.verbose, verbose_interval, subtasks)
+        yield FitContext(loop, estimator.compute_information, threads, reporter)
 
 
 class _RunMonitor:

@@ -90,14 +90,6 @@ def test_the_criteria_of_the_search_are_those_of_mclust(on_iris):
     assert on_iris.aic(IRIS, np.full(150, 2)) == pytest.approx(4 * 215.726 + 2 * 26, abs=0.01)
 
 
-@pytest.mark.parametrize("kinds", ["all", "full"])
-def test_a_flag_that_keeps_the_true_clusters_from_winning_is_named(kinds):
-    X = table().assign(member=LABELS == 0)
-    message = only_warning(CollapsedComponentWarning, small_search(covariance_type=kinds), X)
-    assert "'member' take few distinct values" in message
-    assert "may miss clusters" in message
-
-
 def test_only_the_winner_computes_standard_errors(monkeypatch):
     calls, errors = [], Maximum.errors
     monkeypatch.setattr(Maximum, "errors", lambda self: calls.append(1) or errors(self))

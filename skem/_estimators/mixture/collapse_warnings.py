@@ -37,10 +37,12 @@ def report_floors(run: Run, data: MixtureData, collapsed: Array, rows_needed: in
     rounded = run.shared_floors[0] > data.degeneracy.floors
     if rounded.any():
         which = f"component(s) {_numbers(collapsed)}" if collapsed.any() else "a component"
+        # The variance of rounding is the step squared over 12. A search adds more than that.
+        divisor = 12 * (data.degeneracy.rounding[rounded] / run.shared_floors[0, rounded])[0]
         messages.append(
             f"Column(s) {_names(data.labels, rounded)} take few distinct values, as flags, counts "
             f"and rounded values do, and {which} collapsed onto tied values. So every component "
-            "has the variance of rounding (the step squared, over 12) added in these columns. To "
+            f"has the step squared, over {divisor:.0f}, added to its variance in these columns. To "
             "choose the amount yourself, set reg_covar to a number."
         )
     empty = empty_components(run)

@@ -10,10 +10,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skem._data.table import read_table
-from skem._data.threads import Threads
 from skem._em.settings import Settings
-from skem._estimators.callbacks import CallbackSupport, fit_task
-from skem._estimators.context import FitContext, Reporter
+from skem._estimators.callbacks import CallbackSupport
+from skem._estimators.context import fitting
 from skem._estimators.mixture.estimator import COVARIANCE_TYPE, GaussianMixtureEM
 from skem._estimators.mixture_search.fit import SearchOptions, fit_search
 from skem._estimators.mixture_search.fits import CRITERIA
@@ -28,10 +27,9 @@ from skem._estimators.rules import (
     is_number,
     one_of,
 )
-from skem._estimators.storage import Stored, all_or_nothing
+from skem._estimators.storage import Stored
 from skem._models.mixture.families.table import COVARIANCE_TYPES
 from skem._typing import Array
-from skem._warnings import one_warning_of_each_kind
 
 _ALL_FAMILIES = tuple(name for name, kind in COVARIANCE_TYPES.items() if name == kind.code)
 _DEFAULT_COUNTS = tuple(range(1, 10))
@@ -191,15 +189,8 @@ class GaussianMixtureIC(Stored, CallbackSupport, BaseEstimator):
         """
         check_all(_RULES, vars(self))
         options = self._options()
-        with (
-            fit_task(self, X, y, options.n_tasks) as subtasks,
-            all_or_nothing(self),
-            one_warning_of_each_kind(),
-            Threads() as threads,
-        ):
-            reporter = Reporter(type(self).__name__, self.verbose, subtasks=subtasks)
-            loop = Settings(tol=self.tol, max_iter=self.max_iter)
-            context = FitContext(loop, self.compute_information, threads, reporter)
+        loop = Settings(tol=self.tol, max_iter=self.max_iter)
+        with fitting(self, X, y, loop, n_tasks=options.n_tasks) as context:
             table = read_table(X)
             validate_data(self, table.header(), skip_check_array=True)
             result = fit_search(options, table, sample_weight, context)

@@ -15,10 +15,12 @@ from skem._estimators.mixture.data import MixtureData, Rows
 from skem._estimators.mixture.fit import describe_run
 from skem._estimators.mixture.options import MixtureOptions
 from skem._estimators.mixture.result import MixtureResult
-from skem._estimators.mixture_search.excluded import report_excluded_models
+from skem._estimators.mixture_search.discrete_warnings import report_discrete_columns
 from skem._estimators.mixture_search.fits import Candidate, Fit, Scores
 from skem._estimators.mixture_search.fitter import Fitter
 from skem._estimators.mixture_search.search import Search
+from skem._estimators.mixture_search.standings import Standings
+from skem._estimators.mixture_search.winner import choose_winner
 from skem._models.mixture.families.table import COVARIANCE_TYPES
 from skem._models.mixture.parameters import Parameterisation
 from skem._typing import Array
@@ -70,23 +72,24 @@ def fit_search(
     # Rows that stay on Dask's workers cannot be sent to other processes.
     shared = None if isinstance(rows.chunks, LocalBlocks) else "sharedmem"
     parallel = {"n_jobs": options.n_jobs, "require": shared}
-    search = Search(fitter, options.criterion, context, parallel)
-    search.screen([group for group in groups if group])
-    search.refine()
-    winner, run = search.polish()
-    if run.failed:
-        report_failure(fitter.data(winner), covariances_given=False)
-    report_excluded_models(search.fits.values(), search.fits[winner], fitter.data(winner))
+    standings = Standings(options.criterion)
+    search = Search(fitter, standings, context, parallel)
+    search.run([group for group in groups if group])
+    winner = choose_winner(standings, fitter, context, search.stopped)
+    chosen, data = winner.fit.candidate, fitter.data(winner.fit.candidate)
+    if winner.run.failed:
+        report_failure(data, covariances_given=False)
+    report_discrete_columns(winner, standings, fitter)
 
-    index = candidates.index(winner)
-    name, count = winner
-    chosen = MixtureOptions(count, name, options.reg_covar, defer_errors=True)
-    best = describe_run(chosen, fitter.data(winner), run, context, frozen={})
+    name, count = chosen
+    alone = MixtureOptions(count, name, options.reg_covar, defer_errors=True)
+    best = describe_run(alone, data, winner.run, context, frozen={})
+    reported = _as_reported(standings, winner.fit)
     fits = [
-        search.fits.get(own, Fit(own, "not fitted" if own in possible else "too few rows"))
+        reported.get(own, Fit(own, "not fitted" if own in possible else "too few rows"))
         for own in candidates
     ]
-    return SearchResult(_tabulate(models, fits, size), index, best)
+    return SearchResult(_tabulate(models, fits, size), candidates.index(chosen), best)
 
 
 def _identity(name: str, count: int, size: int) -> tuple[str, int]:
@@ -115,7 +118,22 @@ def _fitter(options: SearchOptions, rows: Rows, candidates: list[Candidate]) -> 
     tables = {common: MixtureData.of(rows, common, diagonal) for common in sorted(scales)}
     seed = check_random_state(options.random_state).randint(np.iinfo(np.int32).max)
     tree = tables[False].points.ward_tree(diagonal)
-    return Fitter(tables, options.reg_covar, options.n_init, int(seed), tree)
+    blurs = isinstance(options.reg_covar, str) and bool(tables[False].degeneracy.discrete.any())
+    return Fitter(tables, options.reg_covar, options.n_init, int(seed), tree, blurs)
+
+
+def _as_reported(standings: Standings, winner: Fit) -> dict[Candidate, Fit]:
+    """Put the fits on the winner's scale, and hide the scores of those that could not win.
+
+    The blur costs every sound model about the same. Giving them all back what it cost the winner
+    keeps their differences, and makes the winner's row agree with its own methods.
+    """
+    as_compared, fits = standings.fits[winner.candidate].scores, {}
+    for candidate, fit in standings.fits.items():
+        scores = fit.scores.shifted(as_compared, winner.scores)
+        is_hidden = winner.is_regular and not fit.is_regular
+        fits[candidate] = replace(fit, scores=Scores() if is_hidden else scores)
+    return fits
 
 
 def _tabulate(models: list[tuple[str, int]], fits: list[Fit], size: int) -> dict[str, Array]:

@@ -7,9 +7,12 @@ import numpy as np
 
 from skem._models.mixture.distribution import Mixture
 from skem._models.mixture.families.table import COVARIANCE_TYPES, CovarianceType
+from skem._models.mixture.partitions import Points
 from skem._typing import Array
 
 CRITERIA = ("bic", "aic", "icl")
+# Two fits have the same clusters if they treat this share of the rows alike.
+_SAME_CLUSTERS = 0.9
 
 #: How far a regular fit was taken, or why there is none. `GaussianMixtureIC` explains each.
 Status = Literal["screened", "refined", "polished", "collapsed", "too few rows", "not fitted"]
@@ -47,6 +50,10 @@ class Scores(NamedTuple):
         aic = -2 * log_likelihood + 2 * n_parameters
         return cls(log_likelihood, bic, aic, bic - 2 * log_certainty)
 
+    def shifted(self, before: "Scores", after: "Scores") -> "Scores":
+        """Move each score by as much as another fit's moved."""
+        return Scores(*(np.array(self) + np.subtract(after, before)))
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -61,6 +68,17 @@ class Fit:
     @property
     def is_regular(self) -> bool:
         return self.status in ("screened", "refined", "polished")
+
+    @property
+    def is_comparable(self) -> bool:
+        """Whether its likelihood is bounded, being regular or resting only on the blur."""
+        return self.mixture is not None
+
+    def has_clusters_of(self, other: "Fit", points: Points) -> bool:
+        """Whether two fits assign nearly all of the sample to the same clusters."""
+        assert self.partition is not None and other.partition is not None
+        first, second = (own == own.max(axis=0) for own in (self.partition, other.partition))
+        return points.agreement(first, second) > _SAME_CLUSTERS
 
     def value(self, criterion: str) -> float:
         return float(getattr(self.scores, criterion))

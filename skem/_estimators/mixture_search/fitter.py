@@ -7,21 +7,22 @@ from functools import partial
 import numpy as np
 
 from skem._data.patterns import RowBatch
+from skem._em.cost import UNAFFORDABLE
 from skem._em.settings import Settings
 from skem._estimators.mixture.data import MixtureData
 from skem._estimators.mixture.fit import collapsed_in, rows_for_a_component, with_penalty
+from skem._estimators.mixture_search.blur import blurred
 from skem._estimators.mixture_search.fits import Candidate, Fit, Scores, Status
 from skem._models.mixture.components import Components
 from skem._models.mixture.diagnosis import has_fewer_rows
-from skem._models.mixture.floors import Run, run_once
+from skem._models.mixture.floors import Run, run_briefly, run_once
 from skem._models.mixture.model import MixtureModel
 from skem._models.mixture.responsibilities import membership
-from skem._models.mixture.starts import start_from_partition
+from skem._models.mixture.starts import unconstrained_start
 from skem._typing import Array
 
-# Starts are compared after this run on the sample, and models after this run on all the rows.
-_TRIAL = Settings(accelerate=None, tol=0.0, max_iter=3)
-_SCREENING = Settings(accelerate=None, tol=0.0, max_iter=4)
+# Starts are compared after so many EM steps on the sample, and models after so many on all rows.
+_TRIAL_STEPS, _SCREENING_STEPS = 3, 4
 # A contender runs until its criterion is within about 0.1 of its final value.
 _REFINING = Settings(accelerate="squarem", tol=0.05, max_iter=30, warm=True)
 # Families with the same orientation, which is the last letter, prefer the same partitions. So only
@@ -45,6 +46,8 @@ class Fitter:
     seed: int
     #: The merges of a hierarchical clustering of the sample.
     tree: Array
+    #: Whether the discrete columns are blurred. `blur.py` says why.
+    blurs: bool
 
     def data(self, candidate: Candidate) -> MixtureData:
         size = len(next(iter(self.tables.values())).labels)
@@ -53,9 +56,9 @@ class Fitter:
         return data.without_relations() if family.diagonal else data
 
     def model(self, candidate: Candidate) -> MixtureModel:
-        return self.data(candidate).model(
-            candidate.kind, candidate.n_components, self.reg_covar, {}
-        )
+        data = self.data(candidate)
+        model = data.model(candidate.kind, candidate.n_components, self.reg_covar, {})
+        return blurred(model, data) if self.blurs else model
 
     def screen(self, candidates: Sequence[Candidate]) -> list[Fit]:
         """Give a short run to each of these models, which have the same number of components."""
@@ -70,7 +73,7 @@ class Fitter:
                 sample = self.data(pilot).sample
                 runs = self._trials(pilot, partitions)[:1]
                 best = [sample.responsibilities(run) for run in runs] + partitions
-            fits += [self._screen_one(candidate, best[:2]) for candidate in group]
+            fits += [self.screen_from(candidate, best[:2]) for candidate in group]
         return fits
 
     def refine(self, fit: Fit, partitions: Sequence[Array]) -> Fit:
@@ -82,31 +85,39 @@ class Fitter:
             if all(points.agreement(partition, other) < _SAME_PARTITION for other in seen):
                 seen.append(partition)
         starts = [run.mixture for run in self._trials(candidate, seen[n_known:])[:_FINALISTS]]
-        if fit.status == "screened" and fit.mixture is not None:
+        if fit.status != "refined" and fit.mixture is not None:
             starts.insert(0, fit.mixture)
         model = self.model(candidate)
+        # These runs only rank the models, so no information matrix need confirm their maxima.
+        model.information_cost = UNAFFORDABLE
         if fit.status == "refined" and fit.partition is not None and len(fit.partition) > 1:
             blurred = (1 - _BLUR) * fit.partition + _BLUR * fit.partition.mean(axis=1)[:, None]
-            starts.append(start_from_partition(model, points, blurred))
+            starts.append(unconstrained_start(model, points, blurred))
         runs = [run_once(model, start, _REFINING) for start in starts]
         fits = [self.record(candidate, run, "refined") for run in runs]
-        fits = [own for own in ([fit] if fit.status == "refined" else []) + fits if own.is_regular]
+        earlier = [fit] if fit.status == "refined" else []
+        fits = [own for own in earlier + fits if own.is_comparable]
         if not fits:
             return Fit(candidate, "collapsed")
         return max(fits, key=lambda own: own.scores.log_likelihood)
 
     def record(self, candidate: Candidate, run: Run, status: Status) -> Fit:
-        """Score a run. One that is not regular gets no scores, since they could be unbounded."""
+        """Score a run. One that collapsed gets no scores, unless the blur keeps them bounded."""
         data = self.data(candidate)
-        if not self._is_supported(candidate, run) or collapsed_in(run, candidate.kind, data).any():
+        if not self._is_supported(candidate, run):
             return Fit(candidate, "collapsed")
+        if collapsed_in(run, candidate.kind, data).any():
+            if not self.blurs:
+                return Fit(candidate, "collapsed")
+            status = "collapsed"
         partition = data.sample.responsibilities(run)
         return Fit(
             candidate, status, self.scores(candidate, run, partition), run.mixture, partition
         )
 
     def scores(self, candidate: Candidate, run: Run, partition: Array) -> Scores:
-        data, point, model = self.data(candidate), with_penalty(run).point, run.model
+        data, model = self.data(candidate), run.model
+        point = (run.result if self.blurs else with_penalty(run)).point
         if data.sample_is_whole:
             certainty = float(np.log(partition.max(axis=0)) @ data.points.weights)
         else:
@@ -128,23 +139,24 @@ class Fitter:
         partitions = [points.by_kmeans(view, count, rng) for view in views * self.n_init]
         return points.distinct([points.by_tree(self.tree, count), *partitions])
 
-    def _screen_one(self, candidate: Candidate, partitions: Sequence[Array]) -> Fit:
+    def screen_from(
+        self, candidate: Candidate, partitions: Sequence[Array], n_steps: int = _SCREENING_STEPS
+    ) -> Fit:
         """Return the fit from the first of these partitions that does not collapse."""
         model, points = self.model(candidate), self.data(candidate).points
         for partition in partitions:
-            run = run_once(model, start_from_partition(model, points, partition), _SCREENING)
-            fit = self.record(candidate, run, "screened")
-            if fit.is_regular:
-                break
-        return fit
+            run = run_briefly(model, unconstrained_start(model, points, partition), n_steps)
+            if run is not None and (fit := self.record(candidate, run, "screened")).is_comparable:
+                return fit
+        return Fit(candidate, "collapsed")
 
     def _trials(self, candidate: Candidate, partitions: Sequence[Array]) -> list[Run]:
         """Run briefly on the sample from each partition. Return the regular runs, best first."""
         data = self.data(candidate)
         model = data.sample.model_like(self.model(candidate))
-        starts = [start_from_partition(model, data.points, own) for own in partitions]
-        runs = [run_once(model, start, _TRIAL) for start in starts]
-        runs = [run for run in runs if self._is_supported(candidate, run)]
+        starts = [unconstrained_start(model, data.points, own) for own in partitions]
+        tried = [run_briefly(model, start, _TRIAL_STEPS) for start in starts]
+        runs = [run for run in tried if run is not None and self._is_supported(candidate, run)]
         return sorted(runs, key=lambda run: -run.result.point.objective)
 
     def _is_supported(self, candidate: Candidate, run: Run) -> bool:

@@ -1,6 +1,6 @@
 """Find the components of a fitted mixture that should not be trusted.
 
-Each function returns one value for each of the k components.
+Each test returns one value for each of the k components.
 """
 
 from functools import partial
@@ -12,6 +12,7 @@ from skem._models.mixture.components import Components
 from skem._models.mixture.distribution import Mixture, as_matrices, each_times, variances_of
 from skem._models.mixture.families.table import CovarianceType
 from skem._models.mixture.floors import FLOOR, Run
+from skem._models.mixture.model import MixtureModel
 from skem._models.mixture.responsibilities import membership
 from skem._typing import Array
 
@@ -29,9 +30,13 @@ _RIDGE = 1e-9
 _THIN = 20 * FLOOR
 
 
+def weight_of_a_row(model: MixtureModel) -> float:
+    """Return 1, unless the weights average less than that and so cannot be frequencies."""
+    return min(model.rows.weight / model.rows.n_rows, 1.0)
+
+
 def row_counts(run: Run) -> Array:
-    """Count each component's rows. Weights that average less than 1 are not frequencies."""
-    return run.counts / _weight_of_a_row(run)
+    return run.counts / weight_of_a_row(run.model)
 
 
 def rows_needed(code: str, n_columns: int) -> int:
@@ -83,7 +88,7 @@ def collapsed_components(run: Run, kind: CovarianceType, redundant: Array) -> Ar
     family, kept = model.parameterisation.family, np.flatnonzero(~redundant)
     if "covariances" in model.parameterisation.frozen or not model.floors[:, kept].any():
         return np.full(family.n_components, False)
-    scatters = model.blocks.sum(partial(_scatters, components)) / _weight_of_a_row(run)
+    scatters = model.blocks.sum(partial(_scatters, components)) / weight_of_a_row(run.model)
     counts = np.maximum(row_counts(run), _HALF_A_ROW)
     scatters += _RIDGE * components.mixture.covariances + each_times(counts, _rounding(run))
     scatters = scatters[:, kept] if family.diagonal else scatters[:, kept][:, :, kept]
@@ -113,10 +118,6 @@ def _rounding(run: Run) -> Array:
     """Return a bound on the rounding error of the variances, in the shape of the covariances."""
     errors = 16 * np.finfo(float).eps * run.mixture.variances()
     return errors if run.mixture.covariances.ndim == 2 else as_matrices(errors)
-
-
-def _weight_of_a_row(run: Run) -> float:
-    return min(run.model.rows.weight / run.model.rows.n_rows, 1.0)
 
 
 def _scatters(components: Components, batch: RowBatch) -> Array:
