@@ -22,7 +22,7 @@ from skem import CollapsedComponentWarning, GaussianMixtureEM, GaussianMixtureIC
 from skem._estimators.mixture import data
 from skem._estimators.mixture.errors import Maximum
 from skem.plots import CriterionDisplay, MixtureDisplay
-from tests.estimators.test_mixture_degenerate import LABELS, agreement, table
+from tests.estimators.test_mixture_degenerate import agreement, table
 from tests.helpers import only_warning, punched, two_clusters
 
 matplotlib.use("agg")
