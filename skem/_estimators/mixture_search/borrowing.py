@@ -11,6 +11,8 @@ from skem._typing import Array
 _LENDERS = 3
 # It also splits, or removes, this many components of a fit that has one fewer, or one more.
 _MOST_SPLITS, _MOST_REMOVALS = 4, 2
+# This many of those are also split into a core and a rim, which suits clusters with heavy tails.
+_MOST_PEELS = 2
 
 
 def borrowed_partitions(fit: Fit, standings: Standings, points: Points) -> list[Array]:
@@ -38,7 +40,8 @@ def moved_partitions(fit: Fit, standings: Standings, points: Points) -> list[Arr
 
 def _splits(partition: Array, points: Points) -> list[Array]:
     heaviest = np.argsort(-(partition @ points.weights), kind="stable")[:_MOST_SPLITS]
-    return [points.split(partition, k, points.standardised) for k in heaviest]
+    peeled = [points.peel(partition, k) for k in heaviest[:_MOST_PEELS]]
+    return peeled + [points.split(partition, k, points.standardised) for k in heaviest]
 
 
 def _removals(partition: Array, points: Points) -> list[Array]:

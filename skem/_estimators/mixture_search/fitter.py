@@ -15,6 +15,7 @@ from skem._estimators.mixture_search.blur import blurred
 from skem._estimators.mixture_search.fits import Candidate, Fit, Scores, Status
 from skem._models.mixture.components import Components
 from skem._models.mixture.diagnosis import has_fewer_rows
+from skem._models.mixture.distribution import Mixture
 from skem._models.mixture.floors import Run, run_briefly, run_once
 from skem._models.mixture.model import MixtureModel
 from skem._models.mixture.responsibilities import membership
@@ -23,18 +24,17 @@ from skem._typing import Array
 
 # Starts are compared after so many EM steps on the sample, and models after so many on all rows.
 _TRIAL_STEPS, _SCREENING_STEPS = 3, 4
-# A contender runs until its criterion is within about 0.1 of its final value.
-_REFINING = Settings(accelerate="squarem", tol=0.05, max_iter=30, warm=True)
+# A contender runs until its criterion is within about 0.1 of its final value. A collapse can take
+# hundreds of iterations, so the run is made in stages, and is checked for one after each.
+_STAGE, _MOST_STAGES = Settings(accelerate="squarem", tol=0.05, max_iter=5, warm=True), 6
 # Families with the same orientation, which is the last letter, prefer the same partitions. So only
 # one family of each orientation tries them all.
 _PILOTS = {"I": "VVI", "E": "EEE", "V": "VVV"}
 # Partitions that agree on this share of the rows lead to the same maximum.
 _SAME_PARTITION = 0.98
-# So many of a contender's new starts are run on, beside the fit that it already has.
-_FINALISTS = 2
 # A fit that was refined before also starts with this share of each row spread over all components.
 # Rows that a component holds only because it was fitted to them can then leave it.
-_BLUR = 0.7
+_SOFTENING = 0.7
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Fitter:
             fits += [self.screen_from(candidate, best[:2]) for candidate in group]
         return fits
 
-    def refine(self, fit: Fit, partitions: Sequence[Array]) -> Fit:
+    def refine(self, fit: Fit, partitions: Sequence[Array], n_finalists: int) -> Fit:
         """Try further starts, and take the best of them and the fit itself near their maxima."""
         candidate, points = fit.candidate, self.data(fit.candidate).points
         seen = [] if fit.partition is None else [fit.partition]
@@ -84,22 +84,23 @@ class Fitter:
         for partition in partitions:
             if all(points.agreement(partition, other) < _SAME_PARTITION for other in seen):
                 seen.append(partition)
-        starts = [run.mixture for run in self._trials(candidate, seen[n_known:])[:_FINALISTS]]
-        if fit.status != "refined" and fit.mixture is not None:
-            starts.insert(0, fit.mixture)
-        model = self.model(candidate)
+        starts = [run.mixture for run in self._trials(candidate, seen[n_known:])[:n_finalists]]
+        model, fits = self.model(candidate), []
         # These runs only rank the models, so no information matrix need confirm their maxima.
         model.information_cost = UNAFFORDABLE
-        if fit.status == "refined" and fit.partition is not None and len(fit.partition) > 1:
-            blurred = (1 - _BLUR) * fit.partition + _BLUR * fit.partition.mean(axis=1)[:, None]
-            starts.append(unconstrained_start(model, points, blurred))
-        runs = [run_once(model, start, _REFINING) for start in starts]
-        fits = [self.record(candidate, run, "refined") for run in runs]
-        earlier = [fit] if fit.status == "refined" else []
-        fits = [own for own in earlier + fits if own.is_comparable]
-        if not fits:
-            return Fit(candidate, "collapsed")
-        return max(fits, key=lambda own: own.scores.log_likelihood)
+        if fit.status == "refined" and fit.partition is not None:
+            fits.append(fit)
+            if len(fit.partition) > 1:
+                starts.append(unconstrained_start(model, points, _softened(fit.partition)))
+        elif fit.mixture is not None:
+            starts.insert(0, fit.mixture)
+        runs = [self._near_maximum(candidate, model, start) for start in starts]
+        fits += [self.record(candidate, run, "refined") for run in runs]
+        return max(
+            (own for own in fits if own.is_comparable),
+            key=lambda own: own.scores.log_likelihood,
+            default=Fit(candidate, "collapsed"),
+        )
 
     def record(self, candidate: Candidate, run: Run, status: Status) -> Fit:
         """Score a run. One that collapsed gets no scores, unless the blur keeps them bounded."""
@@ -159,6 +160,14 @@ class Fitter:
         runs = [run for run in tried if run is not None and self._is_supported(candidate, run)]
         return sorted(runs, key=lambda run: -run.result.point.objective)
 
+    def _near_maximum(self, candidate: Candidate, model: MixtureModel, start: Mixture) -> Run:
+        for _ in range(_MOST_STAGES):
+            run = run_once(model, start, _STAGE)
+            if run.result.status != "max_iter" or not self._is_supported(candidate, run):
+                break
+            start = run.mixture
+        return run
+
     def _is_supported(self, candidate: Candidate, run: Run) -> bool:
         data = self.data(candidate)
         if data.degeneracy.on_one_value(run, data.points.spread).any():
@@ -167,6 +176,10 @@ class Fitter:
         if not isinstance(self.reg_covar, str) and self.reg_covar > 0:
             needed = 1  # The user's floor stands in for the rows that a covariance lacks.
         return not (run.failed or has_fewer_rows(run, needed).any())
+
+
+def _softened(partition: Array) -> Array:
+    return (1 - _SOFTENING) * partition + _SOFTENING * partition.mean(axis=1, keepdims=True)
 
 
 def _log_certainty(components: Components, batch: RowBatch) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from skem._estimators.mixture_search.fits import Candidate, Fit
 from skem._estimators.mixture_search.fitter import Fitter
 from skem._models.mixture.diagnosis import weight_of_a_row
+from skem._models.mixture.partitions import divided
 from skem._models.mixture.univariate import Column, Runs
 from skem._typing import Array
 
@@ -73,8 +74,7 @@ def _splits(column: Column, partition: Array, count: int) -> list[Array]:
     for k in np.argsort(-(partition @ column.weights), kind="stable")[:_MOST_SPLITS]:
         mass = partition[k] * column.weights
         above = column.values * mass.sum() > column.values @ mass
-        splits.append(np.vstack([partition, partition[k] * above]))
-        splits[-1][k] *= ~above
+        splits.append(divided(partition, k, above))
     return splits
 
 

@@ -32,6 +32,8 @@ _T = TypeVar("_T")
 
 # Each round refines the contenders that are new.
 _MOST_ROUNDS = 4
+# So many of a contender's new starts run nearly to their maxima, or so many if it is within reach.
+_FINALISTS, _CLOSE_FINALISTS = 2, 4
 # A gain of log-likelihood above this shows that a fit has moved to another maximum.
 _NEW_MAXIMUM = 1.0
 
@@ -85,16 +87,18 @@ class Search:
 
     def _finish_contenders(self) -> None:
         """With one column, the screening has already tried all the starts that are worth trying."""
-        tasks = [(fit, ()) for fit in self.standings.contenders()]
+        tasks = [(fit, (), 0) for fit in self.standings.contenders()]
         self.standings.update(self._map(self.fitter.refine, tasks))
 
     def _refine(
         self, fits: list[Fit], new_starts: Callable[[Fit, Standings, Points], list[Array]]
     ) -> None:
-        tasks = [
-            (fit, new_starts(fit, self.standings, self.fitter.data(fit.candidate).points))
-            for fit in fits
-        ]
+        close, tasks = {fit.candidate for fit in self.standings.within_reach()}, []
+        for fit in fits:
+            partitions = new_starts(fit, self.standings, self.fitter.data(fit.candidate).points)
+            tasks.append(
+                (fit, partitions, _CLOSE_FINALISTS if fit.candidate in close else _FINALISTS)
+            )
         self.standings.update(self._map(self.fitter.refine, tasks))
 
     def _map(

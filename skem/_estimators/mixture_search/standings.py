@@ -8,8 +8,10 @@ from skem._typing import Array
 
 # This many of the best fits are contenders. So is the best fit of each of this many families.
 _CONTENDERS, _FAMILIES = 6, 4
-# The favourites are this many of the best, if their criterion is within this of the leader's.
-_FAVOURITES, _REACH = 2, 30.0
+# A fit is within reach if its criterion is within this of the leader's.
+_REACH = 30.0
+# Of the fits within reach, this many are contenders too, and this many are the favourites.
+_CLOSE_CONTENDERS, _FAVOURITES = 10, 2
 
 
 @dataclass
@@ -30,16 +32,20 @@ class Standings:
         """List the fits that may win, from the best down."""
         return [fit for fit in self.comparable() if fit.is_regular]
 
+    def within_reach(self) -> list[Fit]:
+        ranking = self.ranking()
+        values = [fit.value(self.criterion) for fit in ranking]
+        return [fit for fit, own in zip(ranking, values, strict=True) if own < values[0] + _REACH]
+
     def favourites(self) -> list[Fit]:
-        top = self.ranking()[:_FAVOURITES]
-        values = [fit.value(self.criterion) for fit in top]
-        return [fit for fit, value in zip(top, values, strict=True) if value < values[0] + _REACH]
+        return self.within_reach()[:_FAVOURITES]
 
     def contenders(self) -> list[Fit]:
         """List the best fits, and the favourites' neighbours, which may have started badly."""
         ranking = self.ranking()
         # The best of all may rest on the blur. It cannot win, but a warning may recommend it.
         chosen = [fit.candidate for fit in ranking[:_CONTENDERS] + self.comparable()[:1]]
+        chosen += [fit.candidate for fit in self.within_reach()[:_CLOSE_CONTENDERS]]
         for favourite in self.favourites():
             name, count = favourite.candidate
             chosen += [Candidate(name, count - 1), Candidate(name, count + 1)]

@@ -20,6 +20,9 @@ _SAME_MEANS = 0.05
 _LEAST_COUNT = 1e-290
 # This many steps of the power method find a component's longest axis well enough to split it.
 _POWER_STEPS = 8
+# A component's core ends at this share of the mean squared Mahalanobis distance. With a few columns
+# it then holds about half of the rows.
+_CORE = 0.7
 # A hierarchy needs the distances of all pairs, so it is built on at most this many points.
 _MOST_TREE_POINTS = 1000
 
@@ -120,16 +123,32 @@ class Points:
 
     def split(self, partition: Array, component: int, view: Array) -> Array:
         """Cut one component across its longest axis. The second half becomes the last component."""
-        mass = partition[component] * self.weights
-        centred = view - (view @ mass / max(mass.sum(), _LEAST_COUNT))[:, None]
-        axis = centred[:, np.argmax((centred**2).sum(axis=0) * mass)]
+        shares, centred = self._about_mean(partition[component], view)
+        axis = centred[:, np.argmax((centred**2).sum(axis=0) * shares)]
         for _ in range(_POWER_STEPS):
-            axis = centred @ (mass * (axis @ centred))
+            axis = centred @ (shares * (axis @ centred))
             axis /= max(np.abs(axis).max(), _LEAST_COUNT)
-        beyond = axis @ centred > 0
-        halves = np.vstack([partition, partition[component] * beyond])
-        halves[component] *= ~beyond
-        return halves
+        return divided(partition, component, axis @ centred > 0)
+
+    def peel(self, partition: Array, component: int) -> Array:
+        """Cut one component into a core and a rim. The rim becomes the last component."""
+        shares, centred = self._about_mean(partition[component], self.standardised)
+        covariance = (centred * shares) @ centred.T + FLOOR * np.eye(len(centred))
+        distances = (centred * np.linalg.solve(covariance, centred)).sum(axis=0)
+        return divided(partition, component, distances > _CORE * len(centred))
+
+    def _about_mean(self, responsibilities: Array, view: Array) -> tuple[Array, Array]:
+        """Return each point's share of one component, and its deviation from their mean."""
+        mass = responsibilities * self.weights
+        shares = mass / max(mass.sum(), _LEAST_COUNT)
+        return shares, view - (view @ shares)[:, None]
+
+
+def divided(partition: Array, component: int, leaving: Array) -> Array:
+    """Move one component's responsibilities for the `leaving` points to a new last component."""
+    halves = np.vstack([partition, partition[component] * leaving])
+    halves[component] *= ~leaving
+    return halves
 
 
 def nearest_to(view: Array, centres: Array) -> Array:
