@@ -13,6 +13,7 @@ TIMED = [
     "pipeline",
     "mixture",
     "model_search",
+    "search_survey",
     "latent_class",
     "multinomial",
     "trial",

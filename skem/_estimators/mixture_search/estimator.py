@@ -67,8 +67,11 @@ class GaussianMixtureIC(Stored, CallbackSupport, BaseEstimator):
 
     It fits every combination of a number of components and a covariance family, as R's ``Mclust``
     does, and then predicts with the winner. It takes missing values, weights and Dask input. A fit
-    in which a component collapsed never wins over a regular one. A warning says when a flag or a
-    count made so many fits collapse that the winner may miss clusters.
+    in which a component collapsed never wins over a regular one.
+
+    Flags and small counts would mislead the criteria. So models are compared as if such columns had
+    a little noise added, with a variance of the step squared over 6. The winner is then fitted
+    without it. A warning says when these columns may still have cost the search its clusters.
 
     Parameters
     ----------
@@ -80,9 +83,9 @@ class GaussianMixtureIC(Stored, CallbackSupport, BaseEstimator):
         What to minimise. AIC charges less for each parameter than BIC does. ICL adds to BIC a
         charge for clusters that overlap.
     reg_covar : float or "auto", default="auto"
-        As in `GaussianMixtureEM`.
+        As in `GaussianMixtureEM`. With a number, flags and counts get no noise.
     n_init : int, default=1
-        The number of sets of k-means starts for each number of components.
+        The number of sets of random starts for each number of components.
     n_jobs : int or None, default=None
         The number of fits to run at once. -1 uses all processors. It does not change the result.
         Each fit uses one thread.
@@ -115,7 +118,8 @@ class GaussianMixtureIC(Stored, CallbackSupport, BaseEstimator):
         "polished" for a fit that ran to `tol`, "refined" for a contender that ran nearly to its
         maximum, and "screened" for one that was far behind after a few steps. The criteria of the
         last two could still fall. "collapsed", "too few rows" and "not fitted" (after a callback
-        stopped the search) have NaN criteria, unless every fit collapsed.
+        stopped the search) have NaN criteria, unless every fit collapsed. With flags or counts,
+        the differences between rows are those with the noise, and only the winner's row is exact.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str
