@@ -68,12 +68,8 @@ class Fitter:
             if not group:
                 continue
             pilot = group[0] if len(group) == 1 else Candidate(code, group[0].n_components)
-            best = partitions
-            if len(partitions) > 1:
-                sample = self.data(pilot).sample
-                runs = self._trials(pilot, partitions)[:1]
-                best = [sample.responsibilities(run) for run in runs] + partitions
-            fits += [self.screen_from(candidate, best[:2]) for candidate in group]
+            starts = [*self._likeliest_partition(pilot, partitions), *partitions][:2]
+            fits += [self.screen_from(candidate, starts) for candidate in group]
         return fits
 
     def refine(self, fit: Fit, partitions: Sequence[Array], n_finalists: int) -> Fit:
@@ -139,6 +135,15 @@ class Fitter:
         rng = np.random.RandomState([self.seed, count])
         partitions = [points.by_kmeans(view, count, rng) for view in views * self.n_init]
         return points.distinct([points.by_tree(self.tree, count), *partitions])
+
+    def _likeliest_partition(self, pilot: Candidate, partitions: Sequence[Array]) -> list[Array]:
+        if len(partitions) == 1:
+            return []
+        data = self.data(pilot)
+        if runs := self._trials(pilot, partitions):
+            return [data.sample.responsibilities(runs[0])]
+        # All have collapsed. In a skewed table, k-means and Ward's method isolate the outliers.
+        return [data.points.by_quantiles(pilot.n_components)]
 
     def screen_from(
         self, candidate: Candidate, partitions: Sequence[Array], n_steps: int = _SCREENING_STEPS

@@ -12,7 +12,7 @@ import numpy as np
 from skem._estimators.mixture_search.fits import Candidate, Fit
 from skem._estimators.mixture_search.fitter import Fitter
 from skem._models.mixture.diagnosis import weight_of_a_row
-from skem._models.mixture.partitions import divided
+from skem._models.mixture.partitions import Points, divided
 from skem._models.mixture.univariate import Column, Runs
 from skem._typing import Array
 
@@ -30,7 +30,8 @@ _MOST_CELLS = 2**22
 def suits_one_column(fitter: Fitter, groups: Sequence[Sequence[Candidate]]) -> bool:
     largest = groups[-1][0]
     n_columns, n_points = fitter.data(largest).points.values.shape
-    n_runs = 2 * (2 + _RANDOM_STARTS * fitter.n_init + _MOST_SPLITS)
+    # Each of the two families starts from the quantiles, the gaps and a peel, beside the rest.
+    n_runs = 2 * (3 + _RANDOM_STARTS * fitter.n_init + _MOST_SPLITS)
     return n_columns == 1 and largest.n_components * n_runs * n_points <= _MOST_CELLS
 
 
@@ -45,37 +46,39 @@ def screen_one_column(
     for group in groups:
         count = group[0].n_components
         rng = np.random.RandomState([fitter.seed, count])
-        cuts = _cuts(column, count, _RANDOM_STARTS * fitter.n_init, rng)
+        cuts = _cuts(points, count, _RANDOM_STARTS * fitter.n_init, rng)
         families = [candidate.code[0] == "E" for candidate in group]
-        starts = {shared: cuts + _splits(column, previous[shared], count) for shared in families}
+        starts = {shared: cuts + _splits(points, previous[shared], count) for shared in families}
         finalists = _finalists(column, starts) if count > 1 else starts
         previous |= {shared: own[0] for shared, own in finalists.items()}
         pairs = zip(group, families, strict=True)
         yield [fitter.screen_from(candidate, finalists[shared], 1) for candidate, shared in pairs]
 
 
-def _cuts(column: Column, count: int, n_random: int, rng: np.random.RandomState) -> list[Array]:
+def _cuts(points: Points, count: int, n_random: int, rng: np.random.RandomState) -> list[Array]:
     """Cut the column into intervals: at its quantiles, at its widest gaps, and at random."""
-    values, weights = column.values, column.weights
-    ranks = (np.cumsum(weights) - weights / 2) / weights.sum()
+    values = points.values[0]
     widest = np.sort(np.argsort(-np.diff(values), kind="stable")[: count - 1])
-    labels = [np.floor(ranks * count), np.searchsorted(values[widest], values)]
+    edges = [values[widest]]
     for _ in range(n_random):
         means = np.sort(rng.permutation(values)[:count])
-        labels.append(np.searchsorted((means[1:] + means[:-1]) / 2, values))
-    return [(own == np.arange(count)[:, None]).astype(float) for own in labels]
+        edges.append((means[1:] + means[:-1]) / 2)
+    intervals = [np.searchsorted(own, values) == np.arange(count)[:, None] for own in edges]
+    return [points.by_quantiles(count), *(own.astype(float) for own in intervals)]
 
 
-def _splits(column: Column, partition: Array, count: int) -> list[Array]:
-    """Cut each heavy component at its mean, if that gives `count` components."""
+def _splits(points: Points, partition: Array, count: int) -> list[Array]:
+    """Divide one component of a partition that has one fewer than `count`.
+
+    Each heavy component is cut at its mean. The heaviest is also peeled into a core and a rim,
+    which suits a cluster with heavy tails.
+    """
     if len(partition) != count - 1:
         return []
-    splits = []
-    for k in np.argsort(-(partition @ column.weights), kind="stable")[:_MOST_SPLITS]:
-        mass = partition[k] * column.weights
-        above = column.values * mass.sum() > column.values @ mass
-        splits.append(divided(partition, k, above))
-    return splits
+    means = points.means(partition)
+    heaviest = np.argsort(-(partition @ points.weights), kind="stable")[:_MOST_SPLITS]
+    halves = [divided(partition, k, points.values[0] > means[k]) for k in heaviest]
+    return [*halves, points.peel(partition, heaviest[0])]
 
 
 def _finalists(column: Column, starts: dict[bool, list[Array]]) -> dict[bool, list[Array]]:

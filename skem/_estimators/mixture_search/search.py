@@ -34,6 +34,8 @@ _T = TypeVar("_T")
 _MOST_ROUNDS = 4
 # So many of a contender's new starts run nearly to their maxima, or so many if it is within reach.
 _FINALISTS, _CLOSE_FINALISTS = 2, 4
+# With one column, only so many of the best fits are refined.
+_FINISHERS = 3
 # A gain of log-likelihood above this shows that a fit has moved to another maximum.
 _NEW_MAXIMUM = 1.0
 
@@ -86,8 +88,8 @@ class Search:
             self._refine(improved, moved_partitions)
 
     def _finish_contenders(self) -> None:
-        """With one column, the screening has already tried all the starts that are worth trying."""
-        tasks = [(fit, (), 0) for fit in self.standings.contenders()]
+        """With one column, the screening has tried enough starts, and has run them a long way."""
+        tasks = [(fit, (), 0) for fit in self.standings.within_reach()[:_FINISHERS]]
         self.standings.update(self._map(self.fitter.refine, tasks))
 
     def _refine(

@@ -103,6 +103,16 @@ class Points:
         partition[labels, self._leaves] = 1.0
         return partition
 
+    def by_quantiles(self, count: int) -> Array:
+        """Cut the points into groups of equal weight along their first principal component.
+
+        Unlike k-means, this gives no outlier a cluster of its own.
+        """
+        order = np.argsort(self._principal[1][-1], kind="stable")
+        weights, ranks = self.weights[order], np.empty(len(order))
+        ranks[order] = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return (np.floor(ranks * count) == np.arange(count)[:, None]).astype(float)
+
     @property
     def _leaves(self) -> Array:
         return np.arange(0, len(self.weights), -(-len(self.weights) // _MOST_TREE_POINTS))
