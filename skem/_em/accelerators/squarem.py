@@ -32,8 +32,8 @@ class Squarem(Accelerator):
         if second is None:
             return
         bend = second.step - point.step
-        if bend.any():
-            ratio = np.linalg.norm(point.step) / np.linalg.norm(bend)
+        if (size_of_bend := np.linalg.norm(bend)) > 0:
+            ratio = np.linalg.norm(point.step) / size_of_bend
             length = float(np.clip(ratio, 1, self._limit))
             proposal = point.params + 2 * length * point.step + length**2 * bend
             moved = self.evaluator.evaluate_proposal(proposal, point)

@@ -1,9 +1,9 @@
 """Search for the best mixture, and spend the effort on the models that can win.
 
-1. Every model is screened by a few EM steps from k-means.
-2. The contenders are refined. Each tries the partitions that its neighbours found, and runs nearly
-   to its maximum. This is repeated while new models come to the top. The best two then also
-   try to move one of their components.
+1. `screening.py` gives every model a few EM steps from k-means.
+2. `refinement.py` refines the contenders. Each tries the partitions that its neighbours found, and
+   runs nearly to its maximum. This is repeated while new models come to the top. The best two then
+   also try to move one of their components.
 3. `winner.py` polishes the leader to the user's tolerance.
 
 The work of each round depends only on the rounds before, so the number of jobs changes nothing.
@@ -24,6 +24,8 @@ from skem._estimators.mixture_search.borrowing import borrowed_partitions, moved
 from skem._estimators.mixture_search.fits import Candidate, Fit
 from skem._estimators.mixture_search.fitter import Fitter
 from skem._estimators.mixture_search.one_column import screen_one_column, suits_one_column
+from skem._estimators.mixture_search.refinement import refine
+from skem._estimators.mixture_search.screening import screen
 from skem._estimators.mixture_search.standings import Standings
 from skem._models.mixture.partitions import Points
 from skem._typing import Array
@@ -53,10 +55,10 @@ class Search:
     def run(self, groups: Sequence[Sequence[Candidate]]) -> None:
         """Search the models, which are grouped by their number of components."""
         if suits_one_column(self.fitter, groups):
-            screened, refine = screen_one_column(self.fitter, groups), self._finish_contenders
+            screened, explore = screen_one_column(self.fitter, groups), self._finish_contenders
         else:
-            screened = self._map(self.fitter.screen, [(group,) for group in groups])
-            refine = self._refine_contenders
+            screened = self._map(screen, [(group,) for group in groups])
+            explore = self._refine_contenders
         subtasks = self.context.reporter.subtasks
         with closing(screened):
             for group in groups:
@@ -67,7 +69,7 @@ class Search:
                 if self.stopped:
                     return
         subtasks.begin("refine")
-        refine()
+        explore()
         self._end("refined the contenders")
 
     def _refine_contenders(self) -> None:
@@ -90,7 +92,7 @@ class Search:
     def _finish_contenders(self) -> None:
         """With one column, the screening has tried enough starts, and has run them a long way."""
         tasks = [(fit, (), 0) for fit in self.standings.within_reach()[:_FINISHERS]]
-        self.standings.update(self._map(self.fitter.refine, tasks))
+        self.standings.update(self._map(refine, tasks))
 
     def _refine(
         self, fits: list[Fit], new_starts: Callable[[Fit, Standings, Points], list[Array]]
@@ -101,13 +103,14 @@ class Search:
             tasks.append(
                 (fit, partitions, _CLOSE_FINALISTS if fit.candidate in close else _FINALISTS)
             )
-        self.standings.update(self._map(self.fitter.refine, tasks))
+        self.standings.update(self._map(refine, tasks))
 
     def _map(
         self, function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]]
     ) -> Generator[_T, None, None]:
+        """Call the function with the fitter and the arguments of each task."""
         parallel = Parallel(return_as="generator", **self.parallel)
-        results = parallel(delayed(_on_one_thread)(function, *task) for task in tasks)
+        results = parallel(delayed(_on_one_thread)(function, self.fitter, *task) for task in tasks)
         try:
             for result in results:  # noqa: UP028 (`yield from` would close it with a warning)
                 yield result

@@ -77,9 +77,12 @@ class Degeneracy:
         """
         if "covariances" in run.model.parameterisation.frozen:
             return np.full(run.model.floors.shape, False)
-        # One row that differed by a step would give the component more variance than this.
-        least = np.minimum(self.rounding / run.model.rows.weight, THIN * spread**2)
+        least = self.least_variances(run.model, spread)
         return (run.mixture.variances() < least) & (run.model.floors == 0)
+
+    def least_variances(self, model: MixtureModel, spread: Array) -> Array:
+        """One row that differed by a step would give a component more variance than this."""
+        return np.minimum(self.rounding / model.rows.weight, THIN * spread**2)
 
     def with_relations(self, single: Run, spread: Array) -> "Degeneracy":
         """Add the relations that made a single normal distribution collapse."""

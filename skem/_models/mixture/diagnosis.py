@@ -16,8 +16,8 @@ from skem._models.mixture.model import MixtureModel
 from skem._models.mixture.responsibilities import membership
 from skem._typing import Array
 
-# Responsibilities are seldom exactly 1, so counts of rows are compared with this allowance.
-_HALF_A_ROW = 0.5
+#: Responsibilities are seldom exactly 1, so counts of rows are compared with this allowance.
+HALF_A_ROW = 0.5
 # Two components are the same if their means differ by less than this many standard deviations, and
 # their covariances by less than this share. It would take 10,000 rows to see such a difference.
 _SAME_COMPONENT = 0.01
@@ -48,7 +48,7 @@ def rows_needed(code: str, n_columns: int) -> int:
 
 
 def has_fewer_rows(run: Run, n_rows: int) -> Array:
-    return row_counts(run) < n_rows - _HALF_A_ROW
+    return row_counts(run) < n_rows - HALF_A_ROW
 
 
 def empty_components(run: Run) -> Array:
@@ -89,7 +89,7 @@ def collapsed_components(run: Run, kind: CovarianceType, redundant: Array) -> Ar
     if "covariances" in model.parameterisation.frozen or not model.floors[:, kept].any():
         return np.full(family.n_components, False)
     scatters = model.blocks.sum(partial(_scatters, components)) / weight_of_a_row(run.model)
-    counts = np.maximum(row_counts(run), _HALF_A_ROW)
+    counts = np.maximum(row_counts(run), HALF_A_ROW)
     scatters += _RIDGE * components.mixture.covariances + each_times(counts, _rounding(run))
     scatters = scatters[:, kept] if family.diagonal else scatters[:, kept][:, :, kept]
     smaller_family = kind.family(family.n_components, family.scale[kept])

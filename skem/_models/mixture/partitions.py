@@ -49,7 +49,11 @@ class Points:
     @cached_property
     def raw(self) -> Array:
         """The points with the relative scales that the user's columns have."""
-        return self.values * (self.scale / (self.scale * self.spread).max())[:, None]
+        return self.values * self.raw_factors[:, None]
+
+    @property
+    def raw_factors(self) -> Array:
+        return self.scale / (self.scale * self.spread).max()
 
     @cached_property
     def whitened(self) -> Array:
@@ -143,7 +147,9 @@ class Points:
     def peel(self, partition: Array, component: int) -> Array:
         """Cut one component into a core and a rim. The rim becomes the last component."""
         shares, centred = self._about_mean(partition[component], self.standardised)
-        covariance = (centred * shares) @ centred.T + FLOOR * np.eye(len(centred))
+        covariance = (centred * shares) @ centred.T
+        # The ridge grows with the variances, which a wild value can make huge.
+        covariance += FLOOR * np.diag(1 + covariance.diagonal())
         distances = (centred * np.linalg.solve(covariance, centred)).sum(axis=0)
         return divided(partition, component, distances > _CORE * len(centred))
 

@@ -1,0 +1,84 @@
+"""Scouts make many runs of EM in the same arrays, with M-steps of their own."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_normal
+from sklearn.datasets import load_iris
+
+from skem._models.mixture.partitions import Points
+from skem._models.mixture.scouts.runs import Scouts
+from tests.estimators.test_mixture_families import MCLUST_ON_IRIS
+
+IRIS, SPECIES = load_iris(return_X_y=True)
+BY_SPECIES = (np.arange(3)[:, None] == SPECIES).astype(float)
+# In VVE mclust stops short. That maximum is from SciPy's BFGS, on the likelihood written directly.
+MAXIMA = {code: found[1] for code, found in MCLUST_ON_IRIS.items()} | {"VVE": -214.053208}
+
+
+def scouts_of(X, weights=None, floors=None):
+    """Return scouts whose units are those of X."""
+    n_rows, size = X.shape
+    ones, zeros = np.ones(size), np.zeros(size)
+    weights = np.ones(n_rows) if weights is None else weights
+    points = Points(X.T, weights, spread=ones, scale=ones, rounding=zeros)
+    return Scouts(points, zeros if floors is None else floors, zeros, weight_of_a_row=1.0)
+
+
+def omitted_constant(X, total_weight):
+    return -total_weight * X.shape[1] * np.log(2 * np.pi) / 2
+
+
+@pytest.mark.parametrize("code", MAXIMA)
+def test_every_family_reaches_the_known_maximum(code):
+    scouts = scouts_of(IRIS)
+    runs = scouts.start([code], [1], [BY_SPECIES])
+    for _ in range(40):
+        runs = scouts.cycle(runs)
+    found = runs.objectives[0] + omitted_constant(IRIS, 150)
+    assert found == pytest.approx(MAXIMA[code], abs=1e-4)
+
+
+@pytest.mark.parametrize("floor", [0.0, 0.3])
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_step_with_weights_and_floors_is_the_textbook_one(size, floor):
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(40, size)), rng.uniform(1, 3, size=40)
+    partition = softmax(3 * rng.normal(size=(2, 40)), axis=0)
+    table = []
+    for mass in partition * weights:
+        covariance = np.cov(X.T, aweights=mass, bias=True) + floor * np.eye(size)
+        normal = multivariate_normal(np.average(X, axis=0, weights=mass), covariance)
+        penalty = floor * np.trace(np.linalg.inv(covariance)) / 2
+        table.append(np.log(mass.sum() / weights.sum()) + normal.logpdf(X) - penalty)
+
+    scouts = scouts_of(X, weights, np.full(size, floor))
+    runs = scouts.start(["VVV"], [1], [partition])
+    assert_allclose(scouts.partition(runs), softmax(table, axis=0))
+    found = scouts.step(runs).objectives[0] + omitted_constant(X, weights.sum())
+    assert found == pytest.approx(logsumexp(table, axis=0) @ weights)
+
+
+@pytest.mark.parametrize("shape_and_axes", ["II", "EI", "VI", "EE", "VE", "EV", "VV"])
+def test_a_run_ends_where_it_would_alone_even_beside_one_that_collapses(shape_and_axes):
+    by_chance = softmax(np.random.default_rng(0).normal(size=(3, 150)), axis=0)
+    with_an_empty_component = np.vstack([BY_SPECIES[0], 1 - BY_SPECIES[0], np.zeros(150)])
+    codes = [volume + shape_and_axes for volume in "EVV"]
+    scouts, partitions = scouts_of(IRIS), [BY_SPECIES, by_chance, with_an_empty_component]
+
+    together = scouts.settle(scouts.start(codes, [1] * 3, partitions), 10)
+    alone = [
+        end.objectives[0]
+        for code, partition in zip(codes[:2], partitions[:2], strict=True)
+        for end in scouts.settle(scouts.start([code], [1], [partition]), 10)
+    ]
+    assert_allclose([end.objectives[0] for end in together], sorted(alone, reverse=True))
+
+
+@pytest.mark.parametrize("tie", [0.0, 7.0])
+def test_a_component_on_tied_values_has_collapsed(tie):
+    X = np.append(np.full(10, tie), np.linspace(20, 30, 20))[:, None]
+    partition, scouts = np.array([X[:, 0] < 10, X[:, 0] > 10], dtype=float), scouts_of(X)
+    runs = scouts.step(scouts.start(["VII", "EII"], [2, 1], [partition] * 2))
+    assert runs.ranking().tolist() == [1]
