@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import warnings
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,9 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import has_r_package, race, stopwatch, table
 from benchmarks.model_search import mclust, search
 
-WIDTHS = [1, 2, 1, 2, 3, 1, 2, 4, 1, 6] * 10
+WIDTHS = [1, 2, 1, 2, 3, 1, 2, 4, 1, 6] * 20
+# The first tables of the draw guided the design of the search, so they are passed over.
+FAMILIAR = 100
 FEWEST_ROWS, MOST_ROWS = 150, 700
 FEWEST_VALUES = 25
 # A smaller difference of BIC is due to the programs' tolerances.
@@ -53,7 +56,7 @@ def random_tables():
 
 
 def comparisons(folder):
-    for name, X in random_tables():
+    for name, X in islice(random_tables(), FAMILIAR, None):
         try:
             ours, theirs = race(stopwatch(partial(search, X)), mclust(X, folder), rounds=3)
         except subprocess.SubprocessError:

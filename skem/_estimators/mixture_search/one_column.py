@@ -1,8 +1,8 @@
 """Screen the models of a table that has one column.
 
 There are then only two families, with equal or unequal variances. Their runs are so cheap, when
-scouts make them together, that every model can try many starts and follow the best of
-them nearly to its maximum. Each number of components also splits those of the number before.
+scouts make them together, that every model can try many starts and follow the best of them nearly
+to its maximum. Each number of components also splits those of the number before.
 """
 
 from collections.abc import Generator, Iterable, Mapping, Sequence
@@ -93,7 +93,8 @@ def _finalists(
     is_equal = runs.equal_volumes[ranking]
     best = np.append(ranking[is_equal][:_FINALISTS], ranking[~is_equal][:_FINALISTS])
     ends = scouts.settle(runs.take(best), _LAST_CYCLES)
-    return {
-        own: map(scouts.partition, [e for e in ends if e.equal_volumes[0] == (own.code[0] == "E")])
-        for own in starts
+    by_volume = {
+        "E": [end for end in ends if end.equal_volumes[0]],
+        "V": [end for end in ends if not end.equal_volumes[0]],
     }
+    return {own: map(scouts.partition, by_volume[own.code[0]]) for own in starts}
