@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 _MARKERS = "osD^v<>"
 # With more numbers of components than this, a tick at each would crowd the axis.
 _MOST_TICKS = 15
-# Families are left above the top of the axis if they would make it this many times as long.
-_MOST_STRETCH = 5
+# Families are left above the top of the axis if they begin at least this many times as far from
+# the best fit as the others end, and would make the axis this many times as long.
+_LEAST_LEAD, _MOST_STRETCH = 1.5, 4
 # The axis shows at least this many families, and this much of the criterion.
 _LEAST_FAMILIES, _LEAST_SPAN = 3, 20.0
 # This share of the span is left free at each end, as matplotlib does by default.
@@ -34,7 +35,8 @@ class CriterionDisplay(PickledByPublicName):
     Lower is better, and a ring marks the lowest. A hollow marker is a fit that was only screened,
     whose criterion could still fall. A fit that collapsed leaves a gap in its line. Families that
     are so far behind that they would flatten the other lines lie above the top of the axis, and its
-    label counts them. ``ax_.autoscale()`` brings them into view.
+    label counts them. ``ax_.autoscale()`` brings them into view. Of families that are the same
+    model, as most are with one column, only the first is drawn.
 
     Parameters
     ----------
@@ -48,7 +50,7 @@ class CriterionDisplay(PickledByPublicName):
     ax_, figure_ : matplotlib Axes and Figure
         Where it was drawn.
     lines_ : list of matplotlib Line2D
-        One for each family.
+        One for each family that is drawn.
 
     See Also
     --------
@@ -118,6 +120,7 @@ class CriterionDisplay(PickledByPublicName):
             )
         panel = open_panel(ax, height=4.8)
         self.figure_, self.ax_ = panel.figure, panel.ax
+        results = _without_repeated_families(results, self.criterion)
         families = results.groupby("covariance_type", sort=False)
         self.lines_ = [self._draw(rows, number) for number, (_, rows) in enumerate(families)]
 
@@ -130,7 +133,8 @@ class CriterionDisplay(PickledByPublicName):
         panel.set_xlabel(f"Number of components (best: {best['covariance_type']} with {count})")
         n_above = self._zoom(families[self.criterion].agg(["min", "max"]).dropna())
         note = f"; {n_above} off the top" if n_above else ""
-        panel.set_ylabel(f"{self.criterion.upper()} (lower is better{note})")
+        blurred = "Blurred " if np.any(results.get("blurred", False)) else ""
+        panel.set_ylabel(f"{blurred}{self.criterion.upper()} (lower is better{note})")
         panel.finish()
         return self
 
@@ -140,7 +144,8 @@ class CriterionDisplay(PickledByPublicName):
         lows, highs = ranges["min"].to_numpy(), ranges["max"].cummax().to_numpy()
         for n_shown in range(_LEAST_FAMILIES, len(lows)):
             span = highs[n_shown - 1] - lows[0]
-            if span >= _LEAST_SPAN and lows[n_shown] - lows[0] > _MOST_STRETCH * span:
+            is_apart = span >= _LEAST_SPAN and lows[n_shown] - lows[0] > _LEAST_LEAD * span
+            if is_apart and highs[-1] - lows[0] > _MOST_STRETCH * span:
                 margin = _MARGIN * span
                 self.ax_.set_ylim(lows[0] - margin, highs[n_shown - 1] + margin)
                 return len(lows) - n_shown
@@ -153,3 +158,11 @@ class CriterionDisplay(PickledByPublicName):
         done = (rows["status"] != "screened").to_numpy()
         self.ax_.plot(counts[done], values[done], linestyle="", color=line.get_color(), **style)
         return line
+
+
+def _without_repeated_families(results: pd.DataFrame, criterion: str) -> pd.DataFrame:
+    """Leave out each family whose line would lie exactly on an earlier one."""
+    first: dict[bytes, str] = {}
+    for name, rows in results.groupby("covariance_type", sort=False):
+        first.setdefault(rows[["n_components", criterion]].to_numpy(float).tobytes(), name)
+    return results[results["covariance_type"].isin(first.values())]

@@ -1,6 +1,7 @@
 """The display of a Gaussian mixture over its data."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -33,6 +34,8 @@ _CURVE_POINTS = 200
 _FEWEST_BINS, _MOST_BINS = 10, 60
 # A density is drawn finely within this many standard deviations of its mean.
 _REACH = 4
+# The axis goes beyond the histogram by this share of its width, at each end.
+_MARGIN = 0.1
 
 
 class MixtureDisplay(PickledByPublicName):
@@ -128,9 +131,7 @@ class MixtureDisplay(PickledByPublicName):
         display : MixtureDisplay
             The drawn display.
         """
-        while isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-            estimator = estimator[-1]
+        estimator, X, known_labels = _last_step(estimator, X)
         if isinstance(estimator, GaussianMixtureIC):
             estimator = estimator._winner()
         if not isinstance(estimator, GaussianMixtureEM):
@@ -139,7 +140,8 @@ class MixtureDisplay(PickledByPublicName):
                 f"{type(estimator).__name__}."
             )
         table = estimator._read(X)
-        columns, names = _positions(features, table.labels), display_names(table.labels)
+        all_labels = known_labels or table.labels
+        columns, names = _positions(features, all_labels), display_names(all_labels)
         function = partial(_columns_and_component, estimator._rows(), columns)
         with Threads(estimator.n_threads) as threads:
             found, (counts,) = table.collect_with(
@@ -167,18 +169,22 @@ class MixtureDisplay(PickledByPublicName):
         """
         LEVEL.check("level", self.level)
         counts = np.ones(len(self.values)) if self.sample_weight is None else self.sample_weight
-        rows = np.flatnonzero(~np.isnan(self.values).any(axis=1) & (counts > 0))
+        incomplete = np.isnan(self.values).any(axis=1) & (counts > 0)
+        rows = np.flatnonzero(~incomplete & (counts > 0))
         if not len(rows):
             raise ValueError(f"No row holds {quoted(self.labels)}. Choose other features.")
         panel = open_panel(ax, height=4.8)
         self.figure_, self.ax_ = panel.figure, panel.ax
+        names = [f"Component {k}" for k in range(len(self.weights))]
+        notes = [f" ({percent(weight)})" for weight in self.weights]
         if len(self.labels) == 1:
-            self._draw_densities(panel, self.values[rows, 0], counts[rows])
+            total = self._draw_densities(panel, self.values[rows, 0], counts[rows])
+            panel.legend([*self.lines_, total], [*names, "Mixture"], [*notes, ""])
         else:
             self._draw_ellipses(panel, rows[:: -(-len(rows) // _MOST_POINTS)])
-        notes = [f" ({percent(weight)})" for weight in self.weights]
-        panel.legend(self.lines_, [f"Component {k}" for k in range(len(notes))], notes)
-        panel.set_xlabel(self.labels[0])
+            panel.legend(self.lines_, names, notes)
+        left_out = f" ({incomplete.sum():,} incomplete row(s) not drawn)"
+        panel.set_xlabel(f"{self.labels[0]}{left_out}" if incomplete.any() else self.labels[0])
         panel.finish()
         return self
 
@@ -194,11 +200,15 @@ class MixtureDisplay(PickledByPublicName):
             self.ax_.scatter(own[:, 0], own[:, 1], s=12, color=f"C{k}", alpha=0.6, linewidths=0)
         panel.set_ylabel(self.labels[1])
 
-    def _draw_densities(self, panel: "Panel", values: Array, counts: Array) -> None:
-        n_bins = int(np.clip(np.sqrt(len(values)), _FEWEST_BINS, _MOST_BINS))
-        edges = _bin_edges(values, n_bins)
-        self.ax_.hist(values, edges.tolist(), weights=counts, density=True, color=GREY)
+    def _draw_densities(self, panel: "Panel", values: Array, counts: Array) -> Any:
+        """Return the line of the whole mixture's density."""
         means, spreads = self.means[:, :1], np.sqrt(self.covariances[:, 0])
+        # Wider bins than the heaviest component's standard deviation would cut off its peak.
+        n_bins = max(np.sqrt(len(values)), np.ptp(values) / spreads[self.weights.argmax(), 0])
+        edges = _bin_edges(values, int(np.clip(n_bins, _FEWEST_BINS, _MOST_BINS)))
+        self.ax_.hist(values, edges.tolist(), weights=counts, density=True, color=GREY)
+        margin = _MARGIN * (edges[-1] - edges[0])
+        self.ax_.set_xlim(edges[0] - margin, edges[-1] + margin)
         near_means = means + spreads * np.linspace(-_REACH, _REACH, _CURVE_POINTS)
         grid = np.union1d(near_means, np.linspace(edges[0], edges[-1], _CURVE_POINTS))
         densities = np.exp(-(((grid - means) / spreads) ** 2) / 2) / (np.sqrt(2 * np.pi) * spreads)
@@ -206,8 +216,22 @@ class MixtureDisplay(PickledByPublicName):
         self.lines_ = [
             self.ax_.plot(grid, own, color=f"C{k}")[0] for k, own in enumerate(densities)
         ]
-        self.ax_.plot(grid, densities.sum(axis=0), color="black", linewidth=1, linestyle="--")
         panel.set_ylabel("Density")
+        return self.ax_.plot(grid, densities.sum(axis=0), "--", color="black", linewidth=1)[0]
+
+
+def _last_step(estimator: Any, X: Any) -> tuple[Any, Any, list[Hashable] | None]:
+    """Return a pipeline's last step, its input, and the names that the input lost on the way."""
+    labels = None
+    while isinstance(estimator, Pipeline):
+        if len(estimator) > 1:
+            had_names, X = hasattr(X, "columns"), estimator[:-1].transform(X)
+            labels = None
+            if had_names and not hasattr(X, "columns"):
+                with suppress(AttributeError):  # Not every transformer can name its output.
+                    labels = list(estimator[:-1].get_feature_names_out())
+        estimator = estimator[-1]
+    return estimator, X, labels
 
 
 def _bin_edges(values: Array, n_bins: int) -> Array:

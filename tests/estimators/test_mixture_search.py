@@ -244,6 +244,27 @@ def test_an_ellipse_lies_at_the_stated_level(on_iris):
             MixtureDisplay.from_estimator(on_iris, IRIS, features=bad)
 
 
+def test_families_that_are_the_same_model_are_drawn_once():
+    ax = CriterionDisplay.from_estimator(
+        small_search(covariance_type="all").fit(IRIS.iloc[:, :1])
+    ).ax_
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["EII", "VII"]
+
+
+def test_the_axis_says_when_the_criterion_is_blurred(on_iris):
+    ax = CriterionDisplay(on_iris.results_.assign(blurred=True)).plot().ax_
+    assert ax.get_ylabel().startswith("Blurred BIC")
+
+
+def test_a_pipeline_is_drawn_by_the_names_of_its_columns_and_counts_the_rows_left_out():
+    X = IRIS.set_axis(list("abcd"), axis=1)
+    X.loc[:4, "d"] = np.nan
+    pipeline = make_pipeline(StandardScaler(), small_search()).fit(X)
+    display = MixtureDisplay.from_estimator(pipeline, X, features=["d", "a"])
+    assert_array_equal(display.values, pipeline[0].transform(X)[:, [3, 0]])
+    assert display.ax_.get_xlabel() == "d (5 incomplete row(s) not drawn)"
+
+
 def test_one_column_of_a_pipeline_gives_densities_whose_areas_are_the_weights():
     X = two_clusters(missing=0.1, distance=6)
     pipeline = make_pipeline(StandardScaler(), small_search(covariance_type="diag")).fit(X)

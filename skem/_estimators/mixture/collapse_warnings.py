@@ -36,12 +36,14 @@ def report_floors(run: Run, data: MixtureData, collapsed: Array, rows_needed: in
         messages += [f"{cause}. {advice}" for cause, advice in _faults_of_the_table(data)]
     rounded = run.shared_floors[0] > data.degeneracy.floors
     if rounded.any():
-        which = f"component(s) {_numbers(collapsed)}" if collapsed.any() else "a component"
+        what = "a component would otherwise have collapsed"
+        if collapsed.any():
+            what = f"component(s) {_numbers(collapsed)} collapsed"
         # The variance of rounding is the step squared over 12. A search adds more than that.
         divisor = 12 * (data.degeneracy.rounding[rounded] / run.shared_floors[0, rounded])[0]
         messages.append(
             f"Column(s) {_names(data.labels, rounded)} take few distinct values, as flags, counts "
-            f"and rounded values do, and {which} collapsed onto tied values. So every component "
+            f"and rounded values do, and {what} onto tied values. So every component "
             f"has the step squared, over {divisor:.0f}, added to its variance in these columns. To "
             "choose the amount yourself, set reg_covar to a number."
         )
@@ -63,7 +65,8 @@ def report_floors(run: Run, data: MixtureData, collapsed: Array, rows_needed: in
         )
     if run.model.floors.any():
         messages.append(
-            "Those variances were floored, and the log-likelihood depends on the floor."
+            "Variances that would have vanished were floored, and the log-likelihood depends on "
+            "the floor."
         )
     if messages:
         warn(" ".join(messages), CollapsedComponentWarning)

@@ -39,9 +39,9 @@ def _report_excluded_model(winner: Winner, standings: Standings, fitter: Fitter)
             f"The winner may miss clusters. {name!r} with {count} components is better by "
             f"{gain:,.0f} in {criterion.upper()}, but it counts as collapsed and cannot win. Its "
             "components lie on single values of some of column(s) "
-            f"{_names(data, data.degeneracy.discrete)}, which take few distinct values. To get "
-            f"it, fit GaussianMixtureEM({count}, covariance_type={name!r}), or search again "
-            "without these columns.",
+            f"{_names(data, data.degeneracy.discrete)}, which take few distinct values. To see "
+            f"that model, fit GaussianMixtureEM({count}, covariance_type={name!r}), whose maximum "
+            "may depend on its start. Or search again without these columns.",
             CollapsedComponentWarning,
         )
 

@@ -114,12 +114,13 @@ class GaussianMixtureIC(Stored, CallbackSupport, BaseEstimator):
         The iterations of its last run.
     results_ : DataFrame
         A row for each combination, with ``covariance_type``, ``n_components``, ``n_parameters``,
-        ``log_likelihood``, ``bic``, ``aic``, ``icl``, ``collapsed`` and ``status``. The status is
-        "polished" for a fit that ran to `tol`, "refined" for a contender that ran nearly to its
-        maximum, and "screened" for one that was far behind after a few steps. The criteria of the
-        last two could still fall. "collapsed", "too few rows" and "not fitted" (after a callback
-        stopped the search) have NaN criteria, unless every fit collapsed. With flags or counts,
-        the differences between rows are those with the noise, and only the winner's row is exact.
+        ``log_likelihood``, ``bic``, ``aic``, ``icl``, ``collapsed``, ``status`` and ``blurred``.
+        The status is "polished" for a fit that ran to `tol`, "refined" for a contender that ran
+        nearly to its maximum, and "screened" for one that was far behind after a few steps. The
+        criteria of the last two could still fall. "collapsed", "too few rows" and "not fitted"
+        (after a callback stopped the search) have NaN criteria, unless every fit collapsed.
+        ``blurred`` is true if flags or counts had noise added. The differences between rows are
+        then those with the noise, and only the winner's row agrees with a separate fit.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray of str

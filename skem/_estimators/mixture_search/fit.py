@@ -15,6 +15,7 @@ from skem._estimators.mixture.data import MixtureData, Rows
 from skem._estimators.mixture.fit import describe_run
 from skem._estimators.mixture.options import MixtureOptions
 from skem._estimators.mixture.result import MixtureResult
+from skem._estimators.mixture_search.blur import with_coarse_columns
 from skem._estimators.mixture_search.discrete_warnings import report_discrete_columns
 from skem._estimators.mixture_search.fits import Candidate, Fit, Scores
 from skem._estimators.mixture_search.fitter import Fitter
@@ -89,7 +90,8 @@ def fit_search(
         reported.get(own, Fit(own, "not fitted" if own in possible else "too few rows"))
         for own in candidates
     ]
-    return SearchResult(_tabulate(models, fits, size), candidates.index(chosen), best)
+    results = _tabulate(models, fits, size) | {"blurred": np.full(len(fits), fitter.blurs)}
+    return SearchResult(results, candidates.index(chosen), best)
 
 
 def _identity(name: str, count: int, size: int) -> tuple[str, int]:
@@ -115,18 +117,23 @@ def _fitter(options: SearchOptions, rows: Rows, candidates: list[Candidate]) -> 
     diagonal = all(family.diagonal for family in families)
     # The pilot families of the screening need columns with scales of their own.
     scales = {False, *(family.needs_common_scale for family in families)}
-    tables = {common: MixtureData.of(rows, common, diagonal) for common in sorted(scales)}
+    most = candidates[-1].n_components
+    tables = {
+        common: with_coarse_columns(MixtureData.of(rows, common, diagonal), most)
+        for common in sorted(scales)
+    }
+    own_scales = tables[False]
     seed = check_random_state(options.random_state).randint(np.iinfo(np.int32).max)
-    tree = tables[False].points.ward_tree(diagonal)
-    blurs = isinstance(options.reg_covar, str) and bool(tables[False].degeneracy.discrete.any())
+    tree = own_scales.points.ward_tree(diagonal)
+    blurs = isinstance(options.reg_covar, str) and bool(own_scales.degeneracy.discrete.any())
     return Fitter(tables, options.reg_covar, options.n_init, int(seed), tree, blurs)
 
 
 def _as_reported(standings: Standings, winner: Fit) -> dict[Candidate, Fit]:
     """Put the fits on the winner's scale, and hide the scores of those that could not win.
 
-    The blur costs every sound model about the same. Giving them all back what it cost the winner
-    keeps their differences, and makes the winner's row agree with its own methods.
+    Giving every fit back what the blur cost the winner keeps their differences, and makes the
+    winner's row agree with its own methods.
     """
     as_compared, fits = standings.fits[winner.candidate].scores, {}
     for candidate, fit in standings.fits.items():

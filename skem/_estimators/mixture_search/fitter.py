@@ -27,7 +27,8 @@ TRIAL_STEPS = 3
 
 @dataclass(frozen=True)
 class Fitter:
-    #: The table, by whether its columns have a common scale. Only those in use are present.
+    #: The table with each column on its own scale (False). If a spherical family is searched, it
+    #: is also here with one scale for all columns (True).
     tables: dict[bool, MixtureData]
     reg_covar: float | str
     n_init: int
@@ -63,7 +64,11 @@ class Fitter:
         return self.scouts.start(codes, [rows[own] for own in candidates], partitions)
 
     def record(self, candidate: Candidate, run: Run, status: Status) -> Fit:
-        """Score a run. One that collapsed gets no scores, unless the blur keeps them bounded."""
+        """Score a run, unless it has collapsed so that its likelihood means nothing.
+
+        A run whose variances rest on the blur has collapsed too, and cannot win. But its
+        likelihood is bounded, so it keeps its scores, and a warning may recommend it.
+        """
         data = self.data(candidate)
         if not self.is_supported(candidate, run):
             return Fit(candidate, "collapsed")
@@ -78,6 +83,8 @@ class Fitter:
 
     def scores(self, candidate: Candidate, run: Run, partition: Array) -> Scores:
         data, model = self.data(candidate), run.model
+        # The objective includes the floors' penalty, and `point.penalty` is 0 until `with_penalty`
+        # measures it. So the blur's penalty stays in the scores, and any other is taken out.
         point = (run.result if self.blurs else with_penalty(run)).point
         if data.sample_is_whole:
             certainty = float(np.log(partition.max(axis=0)) @ data.points.weights)
@@ -105,7 +112,7 @@ class Fitter:
         return rows_for_a_component(candidate.code, data.template, data)
 
     def is_supported(self, candidate: Candidate, run: Run) -> bool:
-        """Whether every component has enough rows, and more than one value in each column."""
+        """Check cheaply that each component has enough rows, and varies or has a floor."""
         data = self.data(candidate)
         if data.degeneracy.on_one_value(run, data.points.spread).any():
             return False

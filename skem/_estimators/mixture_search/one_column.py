@@ -27,7 +27,7 @@ _MOST_CELLS = 2**22
 def suits_one_column(fitter: Fitter, groups: Sequence[Sequence[Candidate]]) -> bool:
     largest = groups[-1][0]
     n_columns, n_points = fitter.data(largest).points.values.shape
-    # Each of the two families starts from the quantiles, the gaps and a peel, beside the rest.
+    # `_cuts` and `_splits` make three more starts than these, for each of the two families.
     n_runs = 2 * (3 + _RANDOM_STARTS * fitter.n_init + _MOST_SPLITS)
     fits_in_memory = largest.n_components * n_runs * n_points <= _MOST_CELLS
     return n_columns == 1 and fits_in_memory and fitter.scouts is not None
@@ -55,7 +55,7 @@ def screen_one_column(
 
 def _cuts(points: Points, count: int, n_random: int, rng: np.random.RandomState) -> list[Array]:
     """Cut the column into intervals: at its quantiles, at its widest gaps, and at random."""
-    values = points.values[0]
+    values = points.values[0]  # The sample is sorted.
     widest = np.sort(np.argsort(-np.diff(values), kind="stable")[: count - 1])
     edges = [values[widest]]
     for _ in range(n_random):

@@ -14,8 +14,8 @@ from skem._models.mixture.partitions import Points
 from skem._models.mixture.starts import unconstrained_start
 from skem._typing import Array
 
-# A contender runs until its criterion is within about 0.1 of its final value. A collapse can take
-# hundreds of iterations, so the run is made in stages, and is checked for one after each.
+# A contender runs until its criterion is within about 0.1 of its final value, or for 30 cycles of
+# SQUAREM. The run is made in stages, so that one which is slowly collapsing can be given up early.
 _STAGE, _MOST_STAGES = Settings(accelerate="squarem", tol=0.05, max_iter=5, warm=True), 6
 # Scouts are compared after this many EM steps. The finalists then make at most this many cycles.
 _SCOUT_STEPS, _SCOUT_CYCLES = 5, 15
@@ -42,6 +42,8 @@ def refine(fitter: Fitter, fit: Fit, partitions: Sequence[Array], n_finalists: i
         fits = [_near_maximum(fitter, fit.candidate, start) for start in starts]
     if fit.status == "refined":
         fits.insert(0, fit)
+    # A model is judged by its likeliest fit, even if that rests on the blur and so cannot win. A
+    # poorer maximum is regular only because it has missed the clusters.
     return max(
         (own for own in fits if own.is_comparable),
         key=lambda own: own.scores.log_likelihood,
@@ -65,8 +67,8 @@ def _own_partition(fit: Fit) -> list[Array]:
         return []
     if fit.status != "refined":
         return [fit.partition]
-    weights = fit.partition.mean(axis=1, keepdims=True)
-    return [(1 - _SOFTENING) * fit.partition + _SOFTENING * weights] if len(weights) > 1 else []
+    shares = fit.partition.mean(axis=1, keepdims=True)  # Rough shares are enough for a start.
+    return [(1 - _SOFTENING) * fit.partition + _SOFTENING * shares] if len(shares) > 1 else []
 
 
 def _own_start(fitter: Fitter, fit: Fit) -> list[Mixture]:

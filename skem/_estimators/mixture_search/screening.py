@@ -55,6 +55,7 @@ def _first_partitions(fitter: Fitter, candidates: Sequence[Candidate]) -> list[A
         return [np.ones((1, len(points.weights)))]
     views = [points.standardised, points.raw]
     if any(candidate.code[2] != "I" for candidate in candidates):
+        # k-means has many local minima on whitened columns, so it is run twice there.
         views += [points.whitened, points.whitened]
     # Each number of components has its own stream, so the order of the work does not matter.
     rng = np.random.RandomState([fitter.seed, count])

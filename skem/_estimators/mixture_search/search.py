@@ -1,10 +1,16 @@
 """Search for the best mixture, and spend the effort on the models that can win.
 
-1. `screening.py` gives every model a few EM steps from k-means.
-2. `refinement.py` refines the contenders. Each tries the partitions that its neighbours found, and
-   runs nearly to its maximum. This is repeated while new models come to the top. The best two then
-   also try to move one of their components.
-3. `winner.py` polishes the leader to the user's tolerance.
+A *model* is a covariance family with a number of components.
+
+1. `screening.py` gives every model a few EM steps, from k-means or Ward's clustering.
+2. `standings.py` picks the *contenders*, which are the models that could still win. The best two
+   are the *favourites*, and the best of all is the *leader*.
+3. In `refinement.py`, each contender tries the partitions that similar models have found. The most
+   promising of these starts, its *finalists*, run nearly to their maxima. The favourites also try
+   to move one of their components. This is repeated while new models come to the top.
+4. `winner.py` polishes the leader to the user's tolerance.
+
+A table with one column is screened more thoroughly, by `one_column.py`, and needs no new starts.
 
 The work of each round depends only on the rounds before, so the number of jobs changes nothing.
 """
@@ -34,10 +40,10 @@ _T = TypeVar("_T")
 
 # Each round refines the contenders that are new.
 _MOST_ROUNDS = 4
-# So many of a contender's new starts run nearly to their maxima, or so many if it is within reach.
+# A contender has two finalists, or four if it is within reach of the leader.
 _FINALISTS, _CLOSE_FINALISTS = 2, 4
-# With one column, only so many of the best fits are refined.
-_FINISHERS = 3
+# With one column, only this many of the best fits are run further.
+_CONTENDERS_IN_ONE_COLUMN = 3
 # A gain of log-likelihood above this shows that a fit has moved to another maximum.
 _NEW_MAXIMUM = 1.0
 
@@ -91,8 +97,8 @@ class Search:
 
     def _finish_contenders(self) -> None:
         """With one column, the screening has tried enough starts, and has run them a long way."""
-        tasks = [(fit, (), 0) for fit in self.standings.within_reach()[:_FINISHERS]]
-        self.standings.update(self._map(refine, tasks))
+        fits = self.standings.within_reach()[:_CONTENDERS_IN_ONE_COLUMN]
+        self._refine(fits, new_starts=lambda *_: [])
 
     def _refine(
         self, fits: list[Fit], new_starts: Callable[[Fit, Standings, Points], list[Array]]
@@ -123,7 +129,8 @@ class Search:
         reporter, criterion = self.context.reporter, self.standings.criterion
         for fit in self.standings.ranking()[:1]:
             code, count = fit.candidate
-            done += f": the best is {code} with {count}, {criterion} "
+            blurred = "blurred " if self.fitter.blurs else ""
+            done += f": the best is {code} with {count}, {blurred}{criterion} "
             done += f"{fit.value(criterion):.2f}"
         reporter.say(done)
         self.stopped = reporter.subtasks.end()

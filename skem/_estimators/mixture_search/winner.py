@@ -74,7 +74,8 @@ def _best_with_floors(
             scores = fitter.scores(candidate, run, data.sample.responsibilities(run))
             fit = replace(fit, scores=scores)
         standings.update([fit])
-        # A floor of a component's own buys more likelihood than any real cluster could.
+        # A component that collapsed onto a floor gains more likelihood than any real cluster
+        # could. So the fit with the fewest such components wins, and the criterion breaks ties.
         defects = run.failed, not fit.is_regular, int(run.floored.any(axis=1).sum())
         rank = (*defects, np.nan_to_num(fit.value(standings.criterion)))
         if best is None or rank < best[0]:

@@ -122,7 +122,11 @@ class Scouts:
 
     @cached_property
     def _products(self) -> Array:
-        """((p + 1)², n): each row's z z'. Floors on its diagonal give both steps their penalty."""
+        """((p + 1)², n): each row's z z', with the floors added to its squares.
+
+        The M-step then adds the floors to the variances. In the E-step, each square is multiplied
+        by -1/2 of a diagonal entry of Σ⁻¹, which turns the floors into their penalty.
+        """
         rows = np.vstack([np.ones(len(self.points.weights)), self.points.raw])
         floors = np.diag(np.append(0.0, self.floors * self.points.raw_factors**2))
         return (rows[:, None] * rows + floors[:, :, None]).reshape(len(rows) ** 2, -1)
