@@ -1,7 +1,7 @@
 """`GaussianMixtureIC` beside `Mclust` on small real tables that were drawn at random.
 
-Each is a few columns of a table of R's that has 150 to 700 rows. Flags and counts are left out,
-because skem blurs them and the two programs' criteria could then not be compared.
+Each is a few columns of a table of R's that has 150 to 700 rows. Columns with few values are left
+out. The criteria are not compared if skem still blurs a count, or if mclust's fit is singular.
 """
 
 import contextlib
@@ -67,17 +67,17 @@ def comparisons(folder):
             "columns": {1: "1", 2: "2"}.get(X.shape[1], "3 to 6"),
             "ratio": np.median(ours.seconds / theirs.seconds),
             "excess": ours.result.bic(X) - theirs.result[0],
-            "singular": theirs.result[3] < SINGULAR,
+            "apart": theirs.result[3] < SINGULAR or ours.result.results_.blurred.any(),
             "failures": int(theirs.result[4]),
         }
 
 
 def summary(results):
     for columns, own in results.groupby("columns"):
-        excess = own.excess[~own.singular]
+        excess = own.excess[~own.apart]
         counts = (excess < -TIE).sum(), (excess.abs() <= TIE).sum(), (excess > TIE).sum()
         times = f"{own.ratio.median():.2g}x", f"{own.ratio.max():.2g}x"
-        yield columns, len(own), *counts, own.singular.sum(), *times
+        yield columns, len(own), *counts, own.apart.sum(), *times
 
 
 def main():
@@ -89,10 +89,10 @@ def main():
         warnings.catch_warnings(action="ignore"),
     ):
         results = pd.DataFrame(comparisons(folder))
-    header = ["columns", "tables", "skem's BIC is better", "level", "worse", "mclust's is singular"]
+    header = ["columns", "tables", "skem's BIC is better", "level", "worse", "not comparable"]
     header += ["median time / Mclust's", "largest"]
     table("A search beside Mclust on real tables drawn at random", header, summary(results))
-    losses = results[(results.ratio > 4) | (results.excess > TIE) & ~results.singular]
+    losses = results[(results.ratio > 4) | (results.excess > TIE) & ~results.apart]
     header = ["data", "time / Mclust's", "BIC - mclust's", "models that Mclust gave up"]
     rows = losses[["data", "ratio", "excess", "failures"]].round(1).itertuples(index=False)
     table("Where skem's BIC is worse, or its search takes over four times as long", header, rows)

@@ -26,18 +26,13 @@ def scouts_of(X, weights=None, floors=None):
     return Scouts(points, zeros if floors is None else floors, zeros, weight_of_a_row=1.0)
 
 
-def omitted_constant(X, total_weight):
-    return -total_weight * X.shape[1] * np.log(2 * np.pi) / 2
-
-
 @pytest.mark.parametrize("code", MAXIMA)
 def test_every_family_reaches_the_known_maximum(code):
     scouts = scouts_of(IRIS)
     runs = scouts.start([code], [1], [BY_SPECIES])
     for _ in range(40):
         runs = scouts.cycle(runs)
-    found = runs.objectives[0] + omitted_constant(IRIS, 150)
-    assert found == pytest.approx(MAXIMA[code], abs=1e-4)
+    assert runs.objectives[0] == pytest.approx(MAXIMA[code], abs=1e-4)
 
 
 @pytest.mark.parametrize("floor", [0.0, 0.3])
@@ -56,8 +51,7 @@ def test_a_step_with_weights_and_floors_is_the_textbook_one(size, floor):
     scouts = scouts_of(X, weights, np.full(size, floor))
     runs = scouts.start(["VVV"], [1], [partition])
     assert_allclose(scouts.partition(runs), softmax(table, axis=0))
-    found = scouts.step(runs).objectives[0] + omitted_constant(X, weights.sum())
-    assert found == pytest.approx(logsumexp(table, axis=0) @ weights)
+    assert scouts.step(runs).objectives[0] == pytest.approx(logsumexp(table, axis=0) @ weights)
 
 
 @pytest.mark.parametrize("shape_and_axes", ["II", "EI", "VI", "EE", "VE", "EV", "VV"])
@@ -74,6 +68,25 @@ def test_a_run_ends_where_it_would_alone_even_beside_one_that_collapses(shape_an
         for end in scouts.settle(scouts.start([code], [1], [partition]), 10)
     ]
     assert_allclose([end.objectives[0] for end in together], sorted(alone, reverse=True))
+
+
+def test_the_log_likelihood_is_in_the_units_of_the_points():
+    scale = np.array([1.0, 10.0, 100.0, 0.1])
+    points = Points((IRIS / scale).T, np.ones(150), 3 / scale, scale, rounding=np.zeros(4))
+    scouts = Scouts(points, np.zeros(4), np.zeros(4), 1.0)
+    runs = scouts.start(["EEV"], [1], [BY_SPECIES])
+    for _ in range(40):
+        runs = scouts.cycle(runs)
+    assert runs.objectives[0] == pytest.approx(MAXIMA["EEV"] + 150 * np.log(scale).sum(), abs=1e-4)
+
+
+def test_only_a_run_that_cannot_reach_its_target_stops_early():
+    by_chance = softmax(np.random.default_rng(0).normal(size=(3, 150)), axis=0)
+    scouts = scouts_of(IRIS)
+    runs = scouts.step(scouts.start(["EII"] * 2, [1, 1], [by_chance] * 2))
+    hopeful, hopeless = scouts.settle(runs, 40, targets=np.array([MAXIMA["EII"] - 500, 1e6]))
+    assert hopeful.objectives[0] == pytest.approx(MAXIMA["EII"], abs=0.1)
+    assert hopeless.objectives[0] == pytest.approx(scouts.cycle(runs).objectives[0])
 
 
 @pytest.mark.parametrize("tie", [0.0, 7.0])

@@ -9,9 +9,10 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from skem._estimators.mixture_search.fits import Candidate, Fit
+from skem._estimators.mixture_search.fits import Candidate, Fit, Scores
 from skem._estimators.mixture_search.fitter import Fitter
 from skem._estimators.mixture_search.screening import screen_from
+from skem._estimators.mixture_search.standings import Standings
 from skem._models.mixture.partitions import Points, divided
 from skem._typing import Array
 
@@ -34,9 +35,12 @@ def suits_one_column(fitter: Fitter, groups: Sequence[Sequence[Candidate]]) -> b
 
 
 def screen_one_column(
-    fitter: Fitter, groups: Sequence[Sequence[Candidate]]
+    fitter: Fitter, groups: Sequence[Sequence[Candidate]], standings: Standings
 ) -> Generator[list[Fit], None, None]:
-    """Yield the fits of each group of models, which have the same number of components."""
+    """Yield the fits of each group of models, which have the same number of components.
+
+    The caller enters each group's fits in the standings before it asks for the next.
+    """
     points = fitter.data(groups[0][0]).points
     # The best partition so far with equal variances (E), and the best with unequal ones (V).
     previous = dict.fromkeys("EV", np.ones((1, len(points.weights))))
@@ -45,7 +49,7 @@ def screen_one_column(
         rng = np.random.RandomState([fitter.seed, count])
         cuts = _cuts(points, count, _RANDOM_STARTS * fitter.n_init, rng)
         starts = {own: cuts + _splits(points, previous[own.code[0]], count) for own in group}
-        finalists = _finalists(fitter, starts) if count > 1 else starts
+        finalists = _finalists(fitter, starts, standings) if count > 1 else starts
         fits = [screen_from(fitter, candidate, finalists[candidate], 1) for candidate in group]
         previous |= {
             fit.candidate.code[0]: fit.partition for fit in fits if fit.partition is not None
@@ -80,7 +84,7 @@ def _splits(points: Points, partition: Array, count: int) -> list[Array]:
 
 
 def _finalists(
-    fitter: Fitter, starts: Mapping[Candidate, Iterable[Array]]
+    fitter: Fitter, starts: Mapping[Candidate, Iterable[Array]], standings: Standings
 ) -> Mapping[Candidate, Iterable[Array]]:
     """Run each model's starts, and return the partitions of the best, from the likeliest down."""
     scouts = fitter.scouts
@@ -92,9 +96,23 @@ def _finalists(
     ranking = runs.ranking()
     is_equal = runs.equal_volumes[ranking]
     best = np.append(ranking[is_equal][:_FINALISTS], ranking[~is_equal][:_FINALISTS])
-    ends = scouts.settle(runs.take(best), _LAST_CYCLES)
+    to_lead = {candidate: _target(fitter, candidate, standings) for candidate in starts}
+    targets = np.array([to_lead[models[run]] for run in best])
+    ends = scouts.settle(runs.take(best), _LAST_CYCLES, targets)
     by_volume = {
         "E": [end for end in ends if end.equal_volumes[0]],
         "V": [end for end in ends if not end.equal_volumes[0]],
     }
     return {own: map(scouts.partition, by_volume[own.code[0]]) for own in starts}
+
+
+def _target(fitter: Fitter, candidate: Candidate, standings: Standings) -> float:
+    """Return the log-likelihood that a scout needs for its model to take the lead."""
+    data, leaders = fitter.tables[False], standings.ranking()[:1]
+    if not (leaders and data.sample_is_whole):
+        return -np.inf
+    model = fitter.model(candidate)
+    # With a log-likelihood of 0, a criterion is only its penalty for the parameters.
+    penalties = Scores.of(0.0, 0.0, model.parameterisation.n_free, model.rows.weight)
+    penalty = float(getattr(penalties, standings.criterion))
+    return (penalty - leaders[0].value(standings.criterion)) / 2 - data.offset

@@ -61,7 +61,8 @@ class Search:
     def run(self, groups: Sequence[Sequence[Candidate]]) -> None:
         """Search the models, which are grouped by their number of components."""
         if suits_one_column(self.fitter, groups):
-            screened, explore = screen_one_column(self.fitter, groups), self._finish_contenders
+            screened = screen_one_column(self.fitter, groups, self.standings)
+            explore = self._finish_contenders
         else:
             screened = self._map(screen, [(group,) for group in groups])
             explore = self._refine_contenders

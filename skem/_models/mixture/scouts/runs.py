@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skem._models.gaussian import LOG_2PI
 from skem._models.mixture.diagnosis import HALF_A_ROW
 from skem._models.mixture.partitions import Points
 from skem._models.mixture.responsibilities import normalise
@@ -29,6 +30,8 @@ _LEAST_ROWS = 1e-6
 _LONGEST_STEP, _TINY = 16.0, 1e-100
 # A run has settled when a cycle of SQUAREM gains less log-likelihood than this.
 _SETTLED_GAIN = 0.02
+# A run is too slow if, at its present rate, it needs more cycles than this to reach its target.
+_PATIENCE = 20
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Runs:
     least_counts: Array
     #: (k, r, p + 1, p + 1): the sums of z z' that the last E-step found.
     moments: Array
-    #: (r,): the penalised log-likelihood at that E-step, less a constant, or -inf for a collapse.
+    #: (r,): the penalised log-likelihood there, in the model's units, or -inf for a collapse.
     objectives: Array
     covariances: Covariances | None = None
 
@@ -103,17 +106,23 @@ class Scouts:
         ahead = runs.moments + 2 * length * move + length**2 * bend
         return _likelier(second, self.step(replace(second, moments=ahead)))
 
-    def settle(self, runs: Runs, most_cycles: int) -> list[Runs]:
-        """Run nearly to the maxima. Return each run that is still regular, likeliest first."""
-        ends = []
+    def settle(self, runs: Runs, most_cycles: int, targets: Array | float = -np.inf) -> list[Runs]:
+        """Run nearly to the maxima. Return each run that is still regular, likeliest first.
+
+        A run also stops if it is too slow to reach its target log-likelihood.
+        """
+        ends, goals = [], np.broadcast_to(targets, runs.objectives.shape)
         for remaining in reversed(range(most_cycles)):
             if len(runs.objectives) == 0:
                 break
             before, runs = runs, self.cycle(runs)
-            goes_on = (runs.objectives > before.objectives + _SETTLED_GAIN) & (remaining > 0)
+            # To go on, a run must still be gaining, and must be on course for its target.
+            on_course = before.objectives * (1 - 1 / _PATIENCE) + goals / _PATIENCE
+            needed = np.maximum(before.objectives + _SETTLED_GAIN, on_course)
+            goes_on = (runs.objectives > needed) & (remaining > 0)
             if not goes_on.all():
                 ends += [runs.take(np.array([run])) for run in runs.ranking() if not goes_on[run]]
-                runs = runs.take(goes_on)
+                runs, goals = runs.take(goes_on), goals[goes_on]
         return sorted(ends, key=lambda end: -end.objectives[0])
 
     def partition(self, run: Runs) -> Array:
@@ -141,6 +150,12 @@ class Scouts:
         least = np.maximum(self.least_variances, _RESOLUTION * self.points.spread**2)
         return least * self.points.raw_factors**2
 
+    @cached_property
+    def _constant(self) -> float:
+        """What the coefficients leave out of the log-likelihood, including the change of units."""
+        per_row = (np.log(self.points.raw_factors) - LOG_2PI / 2).sum()
+        return float(per_row * self.points.weights.sum())
+
     def _moments(self, partitions: Array) -> Array:
         count, n_runs, n_points = partitions.shape
         sums = partitions.reshape(-1, n_points) @ self._weighted_products
@@ -158,7 +173,7 @@ class Scouts:
         coefficients = _log_density_coefficients(counts, means, fitted.axes, variances)
         table = coefficients.reshape(-1, len(self._products)) @ self._products
         partitions = table.reshape(*counts.shape[:2], -1)
-        objectives = normalise(partitions) @ self.points.weights
+        objectives = normalise(partitions) @ self.points.weights + self._constant
 
         least = ((self._least_at_centre + _RESOLUTION * means**2) @ fitted.axes**2)[:, :, 0]
         collapsed = (variances < least) | (counts < runs.least_counts[:, None])
