@@ -67,17 +67,17 @@ def comparisons(folder):
             "columns": {1: "1", 2: "2"}.get(X.shape[1], "3 to 6"),
             "ratio": np.median(ours.seconds / theirs.seconds),
             "excess": ours.result.bic(X) - theirs.result[0],
-            "apart": theirs.result[3] < SINGULAR or ours.result.results_.blurred.any(),
+            "incomparable": theirs.result[3] < SINGULAR or ours.result.results_.blurred.any(),
             "failures": int(theirs.result[4]),
         }
 
 
 def summary(results):
     for columns, own in results.groupby("columns"):
-        excess = own.excess[~own.apart]
+        excess = own.excess[~own.incomparable]
         counts = (excess < -TIE).sum(), (excess.abs() <= TIE).sum(), (excess > TIE).sum()
         times = f"{own.ratio.median():.2g}x", f"{own.ratio.max():.2g}x"
-        yield columns, len(own), *counts, own.apart.sum(), *times
+        yield columns, len(own), *counts, own.incomparable.sum(), *times
 
 
 def main():
@@ -92,7 +92,7 @@ def main():
     header = ["columns", "tables", "skem's BIC is better", "level", "worse", "not comparable"]
     header += ["median time / Mclust's", "largest"]
     table("A search beside Mclust on real tables drawn at random", header, summary(results))
-    losses = results[(results.ratio > 4) | (results.excess > TIE) & ~results.apart]
+    losses = results[(results.ratio > 4) | (results.excess > TIE) & ~results.incomparable]
     header = ["data", "time / Mclust's", "BIC - mclust's", "models that Mclust gave up"]
     rows = losses[["data", "ratio", "excess", "failures"]].round(1).itertuples(index=False)
     table("Where skem's BIC is worse, or its search takes over four times as long", header, rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 from sklearn.datasets import load_iris
 
 from skem._models.mixture.partitions import Points
@@ -52,6 +52,27 @@ def test_a_step_with_weights_and_floors_is_the_textbook_one(size, floor):
     runs = scouts.start(["VVV"], [1], [partition])
     assert_allclose(scouts.partition(runs), softmax(table, axis=0))
     assert scouts.step(runs).objectives[0] == pytest.approx(logsumexp(table, axis=0) @ weights)
+
+
+@pytest.mark.parametrize("floor", [0.0, 0.3])
+def test_one_column_steps_with_equal_and_unequal_variances_together(floor):
+    rng = np.random.default_rng(0)
+    values, weights = rng.normal(size=40), rng.uniform(1, 3, size=40)
+    partition = softmax(3 * rng.normal(size=(3, 40)), axis=0)
+    mass = partition * weights
+    counts = mass.sum(axis=1, keepdims=True)
+    means = mass @ values[:, None] / counts
+    unequal = (mass * (values - means) ** 2).sum(axis=1, keepdims=True) / counts
+
+    scouts = scouts_of(values[:, None], weights, np.array([floor]))
+    runs = scouts.start(["EII", "VII"], [1, 2], [partition] * 2)
+    stepped = scouts.step(runs)
+    for run, variances in enumerate([np.average(unequal, weights=counts), unequal]):
+        table = np.log(counts / weights.sum()) - floor / (variances + floor) / 2
+        table = table + norm.logpdf(values, means, np.sqrt(variances + floor))
+        assert_allclose(scouts.partition(runs.take(np.array([run]))), softmax(table, axis=0))
+        assert stepped.objectives[run] == pytest.approx(logsumexp(table, axis=0) @ weights)
+    assert (scouts.cycle(runs).objectives > stepped.objectives).all()
 
 
 @pytest.mark.parametrize("shape_and_axes", ["II", "EI", "VI", "EE", "VE", "EV", "VV"])

@@ -40,7 +40,7 @@ def report_floors(run: Run, data: MixtureData, collapsed: Array, rows_needed: in
         if collapsed.any():
             what = f"component(s) {_numbers(collapsed)} collapsed"
         # The variance of rounding is the step squared over 12. A search adds more than that.
-        divisor = 12 * (data.degeneracy.rounding[rounded] / run.shared_floors[0, rounded])[0]
+        divisor = (data.degeneracy.steps[rounded] ** 2 / run.shared_floors[0, rounded])[0]
         messages.append(
             f"Column(s) {_names(data.labels, rounded)} take few distinct values, as flags, counts "
             f"and rounded values do, and {what} onto tied values. So every component "

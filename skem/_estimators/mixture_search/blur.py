@@ -26,8 +26,8 @@ _COMMON_SHARE, _LEAST_STEP = 0.8, 0.1
 def with_coarse_columns(data: MixtureData, n_components: int) -> MixtureData:
     """Count a column as discrete if this many components could cover it value by value."""
     degeneracy, points = data.degeneracy, data.points
-    steps, discrete = np.sqrt(12 * degeneracy.rounding), degeneracy.discrete.copy()
-    for j in np.flatnonzero(~discrete & (steps >= _LEAST_STEP * points.spread)):
+    discrete = degeneracy.discrete.copy()
+    for j in np.flatnonzero(~discrete & (degeneracy.steps >= _LEAST_STEP * points.spread)):
         shares = _shares_of_values(data.sample.values[:, j], points.weights)
         discrete[j] = np.sort(shares)[-n_components:].sum() >= _COMMON_SHARE
     return replace(data, degeneracy=replace(degeneracy, discrete=discrete))

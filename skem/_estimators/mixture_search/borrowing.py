@@ -39,7 +39,7 @@ def moved_partitions(fit: Fit, standings: Standings, points: Points) -> list[Arr
 
 
 def _splits(partition: Array, points: Points) -> list[Array]:
-    heaviest = np.argsort(-(partition @ points.weights), kind="stable")[:_MOST_SPLITS]
+    heaviest = points.heaviest(partition)[:_MOST_SPLITS]
     peeled = [points.peel(partition, k) for k in heaviest[:_MOST_PEELS]]
     return peeled + [points.split(partition, k, points.standardised) for k in heaviest]
 

@@ -51,7 +51,8 @@ class Fitter:
 
     @cached_property
     def scouts(self) -> Scouts | None:
-        """They have the floors of full covariances, which are enough for every family."""
+        """What makes many cheap EM runs at once, or None if the table does not allow that."""
+        # The floors of full covariances are enough for every family.
         full = Candidate("VVV", 1)
         return scouts_for(self.tables[False], self.model(full).floors[0])
 

@@ -1,8 +1,9 @@
 """Screen the models of a table that has one column.
 
 There are then only two families, with equal or unequal variances. Their runs are so cheap, when
-scouts make them together, that every model can try many starts and follow the best of them nearly
-to its maximum. Each number of components also splits those of the number before.
+they are made together as *scouts* (`_models/mixture/scouts`), that every model can try many starts.
+The likeliest of them, its *finalists*, go on nearly to their maxima. Each number of components also
+splits those of the number before.
 """
 
 from collections.abc import Generator, Iterable, Mapping, Sequence
@@ -13,14 +14,17 @@ from skem._estimators.mixture_search.fits import Candidate, Fit, Scores
 from skem._estimators.mixture_search.fitter import Fitter
 from skem._estimators.mixture_search.screening import screen_from
 from skem._estimators.mixture_search.standings import Standings
-from skem._models.mixture.partitions import Points, divided
+from skem._models.mixture.partitions import Points, divided, from_labels
 from skem._typing import Array
 
 # Each model has this many random starts for each of `n_init`, and at most this many splits.
 _RANDOM_STARTS, _MOST_SPLITS = 2, 8
 # Every start makes this many cycles of SQUAREM, and each family's finalists make this many more.
 _FIRST_CYCLES, _LAST_CYCLES = 2, 10
+# Each family keeps a second finalist in case the first collapses.
 _FINALISTS = 2
+# A start is made with slightly widened variances, so one ordinary EM step precedes its score.
+_STEPS_TO_SCORE = 1
 # If the runs would hold more responsibilities than this, an ordinary search needs less memory.
 _MOST_CELLS = 2**22
 
@@ -50,7 +54,7 @@ def screen_one_column(
         cuts = _cuts(points, count, _RANDOM_STARTS * fitter.n_init, rng)
         starts = {own: cuts + _splits(points, previous[own.code[0]], count) for own in group}
         finalists = _finalists(fitter, starts, standings) if count > 1 else starts
-        fits = [screen_from(fitter, candidate, finalists[candidate], 1) for candidate in group]
+        fits = [screen_from(fitter, model, finalists[model], _STEPS_TO_SCORE) for model in group]
         previous |= {
             fit.candidate.code[0]: fit.partition for fit in fits if fit.partition is not None
         }
@@ -65,8 +69,8 @@ def _cuts(points: Points, count: int, n_random: int, rng: np.random.RandomState)
     for _ in range(n_random):
         means = np.sort(rng.permutation(values)[:count])
         edges.append((means[1:] + means[:-1]) / 2)
-    intervals = [np.searchsorted(own, values) == np.arange(count)[:, None] for own in edges]
-    return [points.by_quantiles(count), *(own.astype(float) for own in intervals)]
+    intervals = [from_labels(np.searchsorted(own, values), count) for own in edges]
+    return [points.by_quantiles(count), *intervals]
 
 
 def _splits(points: Points, partition: Array, count: int) -> list[Array]:
@@ -78,7 +82,7 @@ def _splits(points: Points, partition: Array, count: int) -> list[Array]:
     if len(partition) != count - 1:
         return []
     means = points.means(partition)
-    heaviest = np.argsort(-(partition @ points.weights), kind="stable")[:_MOST_SPLITS]
+    heaviest = points.heaviest(partition)[:_MOST_SPLITS]
     halves = [divided(partition, k, points.values[0] > means[k]) for k in heaviest]
     return [*halves, points.peel(partition, heaviest[0])]
 

@@ -1,4 +1,8 @@
-"""Try further starts for one contender, and take the best of them near its maximum."""
+"""Try further starts for one contender, which is a model that could still win the search.
+
+The starts that do best in a short run are its *finalists*, and go on nearly to their maxima. On a
+small complete table all are first run together, as cheap *scouts* (`_models/mixture/scouts`).
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -35,15 +39,15 @@ def refine(fitter: Fitter, fit: Fit, partitions: Sequence[Array], n_finalists: i
     # Where the sample is not the whole table, only a run on all the rows can rank the finalists.
     if fitter.scouts is not None and data.sample_is_whole and partitions:
         ends = _scouted(fitter, fit, partitions, n_finalists + _EXTRA_FINALISTS)
-        fits = _first_to_hold(fitter, fit.candidate, ends)
+        fits = _first_without_collapse(fitter, fit.candidate, ends)
     else:
         starts = _own_start(fitter, fit)
         starts += [run.mixture for run in fitter.trials(fit.candidate, partitions)[:n_finalists]]
         fits = [_near_maximum(fitter, fit.candidate, start) for start in starts]
     if fit.status == "refined":
         fits.insert(0, fit)
-    # A model is judged by its likeliest fit, even if that rests on the blur and so cannot win. A
-    # poorer maximum is regular only because it has missed the clusters.
+    # A model is judged by its likeliest fit, even if that rests on the floor of a discrete column
+    # (`blur.py`) and so cannot win. A poorer maximum is regular only by missing the clusters.
     return max(
         (own for own in fits if own.is_comparable),
         key=lambda own: own.scores.log_likelihood,
@@ -93,7 +97,9 @@ def _scouted(
     return map(scouts.partition, scouts.settle(finalists, _SCOUT_CYCLES))
 
 
-def _first_to_hold(fitter: Fitter, candidate: Candidate, partitions: Iterator[Array]) -> list[Fit]:
+def _first_without_collapse(
+    fitter: Fitter, candidate: Candidate, partitions: Iterator[Array]
+) -> list[Fit]:
     """Make an ordinary run from each partition in turn, until one does not collapse."""
     model, points = fitter.model(candidate), fitter.data(candidate).points
     for partition in partitions:

@@ -1,4 +1,7 @@
-"""Decide whether scouts can serve a table. `_models/mixture/scouts` explains them."""
+"""Decide whether a table suits scouts, which are EM runs that share their arrays to save time.
+
+`_models/mixture/scouts` makes them. Without scouts, a search tries its starts one at a time.
+"""
 
 import numpy as np
 
@@ -28,8 +31,8 @@ def scouts_for(data: MixtureData, floors: Array) -> Scouts | None:
         return None
     if np.isnan(data.sample.values).any() or not _is_well_scaled(points, floors):
         return None
-    least = np.where(floors > 0, 0.0, data.degeneracy.least_variances(data.template, points.spread))
-    return Scouts(points, floors, least, weight_of_a_row(data.template))
+    limits = data.degeneracy.one_value_limits(data.template, points.spread)
+    return Scouts(points, floors, np.where(floors > 0, 0.0, limits), weight_of_a_row(data.template))
 
 
 def _is_well_scaled(points: Points, floors: Array) -> bool:

@@ -65,6 +65,7 @@ def _first_partitions(fitter: Fitter, candidates: Sequence[Candidate]) -> list[A
 
 def _pilots_choice(fitter: Fitter, pilot: Candidate, partitions: Sequence[Array]) -> Array:
     """Run the pilot briefly from each partition, and return where the likeliest run ended."""
+    # Where the table allows it, scouts make these runs together, which is quicker.
     data, scouts = fitter.data(pilot), fitter.scouts
     if scouts is None:
         if trials := fitter.trials(pilot, partitions):

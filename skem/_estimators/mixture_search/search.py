@@ -40,7 +40,8 @@ _T = TypeVar("_T")
 
 # Each round refines the contenders that are new.
 _MOST_ROUNDS = 4
-# A contender has two finalists, or four if it is within reach of the leader.
+# A contender has the first number of finalists, or the second if it is within reach of the leader.
+# `refinement.py` allows more where they are cheap.
 _FINALISTS, _CLOSE_FINALISTS = 2, 4
 # With one column, only this many of the best fits are run further.
 _CONTENDERS_IN_ONE_COLUMN = 3

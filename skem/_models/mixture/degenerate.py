@@ -70,6 +70,11 @@ class Degeneracy:
         related = np.full(len(spread), False)
         return cls(constant, related, constant, np.where(constant, floors, 0.0), rounding, discrete)
 
+    @property
+    def steps(self) -> Array:
+        """The step δ in which each column is recorded, or 0."""
+        return np.sqrt(12 * self.rounding)
+
     def on_one_value(self, run: Run, spread: Array) -> Array:
         """Mark the (k, p) variances that have shrunk onto one value of a column that has steps.
 
@@ -77,11 +82,14 @@ class Degeneracy:
         """
         if "covariances" in run.model.parameterisation.frozen:
             return np.full(run.model.floors.shape, False)
-        least = self.least_variances(run.model, spread)
+        least = self.one_value_limits(run.model, spread)
         return (run.mixture.variances() < least) & (run.model.floors == 0)
 
-    def least_variances(self, model: MixtureModel, spread: Array) -> Array:
-        """One row that differed by a step would give a component more variance than this."""
+    def one_value_limits(self, model: MixtureModel, spread: Array) -> Array:
+        """Return the variances below which a component lies on one value of each column.
+
+        A single row that differed by a step would give it more.
+        """
         return np.minimum(self.rounding / model.rows.weight, THIN * spread**2)
 
     def with_relations(self, single: Run, spread: Array) -> "Degeneracy":

@@ -53,6 +53,7 @@ class Points:
 
     @property
     def raw_factors(self) -> Array:
+        """What each column is multiplied by in `raw`. The widest then has a spread of 1."""
         return self.scale / (self.scale * self.spread).max()
 
     @cached_property
@@ -83,6 +84,10 @@ class Points:
     def means(self, partition: Array) -> Array:
         mass = partition * self.weights
         return mass @ self.values.T / np.maximum(mass.sum(axis=1, keepdims=True), _LEAST_COUNT)
+
+    def heaviest(self, partition: Array) -> Array:
+        """List the numbers of the components, from the one with the most weight down."""
+        return np.argsort(-(partition @ self.weights), kind="stable")
 
     def by_kmeans(self, view: Array, count: int, rng: np.random.RandomState) -> Array:
         """Cluster one view of the points. The components come in the order of their means."""
@@ -115,7 +120,7 @@ class Points:
         order = np.argsort(self._principal[1][-1], kind="stable")
         weights, ranks = self.weights[order], np.empty(len(order))
         ranks[order] = (np.cumsum(weights) - weights / 2) / weights.sum()
-        return (np.floor(ranks * count) == np.arange(count)[:, None]).astype(float)
+        return from_labels(np.floor(ranks * count), count)
 
     @property
     def _leaves(self) -> Array:
@@ -167,9 +172,14 @@ def divided(partition: Array, component: int, leaving: Array) -> Array:
     return halves
 
 
+def from_labels(labels: Array, count: int) -> Array:
+    """Give each point wholly to the component whose number is its label."""
+    return (labels == np.arange(count)[:, None]).astype(float)
+
+
 def nearest_to(view: Array, centres: Array) -> Array:
     """Give each point wholly to the nearest of the (k, p) centres."""
-    return (kmeans.nearest(view, centres) == np.arange(len(centres))[:, None]).astype(float)
+    return from_labels(kmeans.nearest(view, centres), len(centres))
 
 
 def without(partition: Array, components: Array | int) -> Array:

@@ -95,7 +95,7 @@ class Starts:
         """Make a start that keeps a run's useful components, and moves the `idle` ones."""
         kept = without(self.sample.responsibilities(run), np.flatnonzero(idle))
         points, candidates = self.points, []
-        for first in np.argsort(-(kept @ points.weights), kind="stable")[:_MOST_SPLITS]:
+        for first in points.heaviest(kept)[:_MOST_SPLITS]:
             partition = points.split(kept, first, points.standardised)
             while len(partition) < self._count:
                 heaviest = int(np.argmax(partition @ points.weights))

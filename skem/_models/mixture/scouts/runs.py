@@ -26,8 +26,10 @@ from skem._typing import Array
 _RESOLUTION = 1e-14
 # An empty component is given this share of a row, so that the M-step can divide by its count.
 _LEAST_ROWS = 1e-6
-# This limits SQUAREM's step length. The second keeps the divisor of that length above zero.
-_LONGEST_STEP, _TINY = 16.0, 1e-100
+# SQUAREM's step length is at most this, so that one cycle cannot leap far from the last.
+_LONGEST_STEP = 16.0
+# This keeps the divisor of that length above zero.
+_TINY = 1e-100
 # A run has settled when a cycle of SQUAREM gains less log-likelihood than this.
 _SETTLED_GAIN = 0.02
 # A run is too slow if, at its present rate, it needs more cycles than this to reach its target.
@@ -87,9 +89,7 @@ class Scouts:
         """Make an M-step and then an E-step in every run."""
         partitions, objectives, covariances = self._iterate(runs)
         moments = self._moments(partitions)
-        return Runs(
-            runs.code, runs.equal_volumes, runs.least_counts, moments, objectives, covariances
-        )
+        return replace(runs, moments=moments, objectives=objectives, covariances=covariances)
 
     def cycle(self, runs: Runs) -> Runs:
         """Make one cycle of SQUAREM (Varadhan and Roland 2008), with a step length for each run.
